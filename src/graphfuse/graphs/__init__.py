@@ -1,0 +1,1 @@
+"""Graphs, and the ways to build them from data."""

@@ -1,0 +1,150 @@
+"""The weighted, undirected graph along whose edges rows fuse."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphfuse.arrays import Floats, Indices
+from graphfuse.memory import require_memory
+from graphfuse.validation import (
+    as_count,
+    as_indices,
+    as_real_array,
+    finite_copy,
+    read_only,
+    reject_where,
+)
+
+LARGEST_COUNT = 2**31 - 64  # kernels index nodes and slots with 32 bits
+
+
+class Graph:
+    """A weighted, undirected graph. It copies its arrays and never changes.
+
+    Edges stay exactly as given, and each adds its own term to the penalty. So a self-loop has no
+    effect, and repeated edges, in either direction, act as one with the sum of their weights.
+
+    Parameters
+    ----------
+    edges : array_like of shape (m, 2)
+        The two node indices of each edge.
+    weights : array_like of shape (m,), optional
+        Non-negative weights. The default is 1.
+    n_nodes : int, optional
+        The number of nodes. The default is one more than the largest index.
+    """
+
+    def __init__(
+        self, edges: ArrayLike, weights: ArrayLike | None = None, n_nodes: int | None = None
+    ) -> None:
+        pairs = as_real_array("edges", edges)
+        if pairs.shape == (0,):
+            pairs = pairs.reshape(0, 2)
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise ValueError(f"edges must have shape (m, 2), not {pairs.shape}")
+        require_memory(16 * len(pairs), f"a graph of {len(pairs):,} edges")
+        stop = LARGEST_COUNT if n_nodes is None else as_count("n_nodes", n_nodes)
+        if stop > LARGEST_COUNT:
+            raise ValueError(f"n_nodes must be at most {LARGEST_COUNT}, but is {n_nodes}")
+        self._edges = as_indices("edges", pairs, 0, stop)
+        self._n_nodes = int(self._edges.max(initial=0)) + 1 if n_nodes is None else stop
+
+        given = np.ones(len(pairs)) if weights is None else as_real_array("weights", weights)
+        if given.shape != (len(pairs),):
+            raise ValueError(
+                f"weights must have shape ({len(pairs)},) to match edges, not {given.shape}"
+            )
+        self._weights = finite_copy("weights", given)
+        reject_where("weights", given, self._weights < 0, "must be non-negative")
+
+    @property
+    def edges(self) -> Indices:
+        """The m x 2 node indices, read-only."""
+        return read_only(self._edges)
+
+    @property
+    def weights(self) -> Floats:
+        """The m weights, read-only."""
+        return read_only(self._weights)
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes."""
+        return self._n_nodes
+
+    @classmethod
+    def from_sparse(cls, S: Any) -> "Graph":
+        """Build a graph from an adjacency matrix.
+
+        Parameters
+        ----------
+        S : sparse matrix or array_like of shape (n, n)
+            The weights. A pair gets one edge, with the larger of ``S[i, j]`` and ``S[j, i]``.
+            Zeros and the diagonal are left out.
+
+        Returns
+        -------
+        Graph
+        """
+        import scipy.sparse
+
+        matrix = S if scipy.sparse.issparse(S) else as_real_array("S", S)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"S must be a square matrix, but has shape {matrix.shape}")
+        if matrix.dtype.kind not in "biuf":
+            raise TypeError(f"S must hold real numbers, not values of type {matrix.dtype}")
+        entries = scipy.sparse.coo_array(matrix, dtype=np.float64)
+        for k in np.flatnonzero(~np.isfinite(entries.data) | (entries.data < 0))[:1]:
+            raise ValueError(
+                "S must hold finite, non-negative weights, "
+                f"but S[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}"
+            )
+        rows = entries.tocsr()
+        upper = scipy.sparse.triu(rows.maximum(rows.T), k=1, format="csr").tocoo()
+        upper.eliminate_zeros()
+        return cls(np.column_stack([upper.row, upper.col]), upper.data, matrix.shape[0])
+
+    def to_sparse(self) -> Any:
+        """Return the symmetric adjacency matrix, with repeats summed and self-loops left out.
+
+        Returns
+        -------
+        scipy.sparse.csr_array of shape (n, n)
+        """
+        import scipy.sparse
+
+        proper = self._edges[:, 0] != self._edges[:, 1]
+        shape = (self._n_nodes, self._n_nodes)
+        half = scipy.sparse.csr_array((self._weights[proper], self._edges[proper].T), shape=shape)
+        return half + half.T
+
+    def __repr__(self) -> str:
+        return f"Graph({self._n_nodes} nodes, {len(self._edges)} edges)"
+
+
+def grid_graph(shape: int | Sequence[int]) -> Graph:
+    """Join each cell of a grid to the next along every axis, with weight 1.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        The grid's size along each axis; an integer gives a chain. Cells are numbered in C order.
+
+    Returns
+    -------
+    Graph
+    """
+    sizes = [as_count("shape", size) for size in np.atleast_1d(np.array(shape, dtype=object))]
+    if not sizes:
+        raise ValueError("shape must have at least one axis")
+    n_nodes = math.prod(sizes)
+    require_memory(48 * n_nodes * len(sizes), f"a grid of shape {tuple(sizes)}")
+    cells = np.arange(n_nodes).reshape(sizes)
+    along_axes = [
+        np.column_stack([np.delete(cells, -1, axis).ravel(), np.delete(cells, 0, axis).ravel()])
+        for axis in range(len(sizes))
+    ]
+    return Graph(np.concatenate(along_axes), n_nodes=n_nodes)

@@ -1,0 +1,1 @@
+"""All Numba code: arrays in, arrays out. Kernels trust their input."""

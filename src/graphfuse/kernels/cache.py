@@ -1,0 +1,74 @@
+"""The on-disk cache of compiled kernels.
+
+It stands in for ``cache=True``, which has four faults that matter on a cluster: it raises when no
+directory is writable, it ignores a warmed directory that is read-only, it misses edits to a callee
+in another file, and processes that save different signatures at once can swap their files.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import IndexDataCacheFile, NullCache
+from numba.core.compiler import CompileResult
+from numba.misc.appdirs import AppDirs
+
+_KERNELS = Path(__file__).parent
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = b"".join(file.read_bytes() for file in sorted(_KERNELS.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:16]
+
+
+def cache_directories() -> list[Path]:
+    """List the places where compiled kernels are looked for; the first writable one gets them."""
+    version = f"graphfuse-{_source_digest()}"
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, version)]
+    user_wide = AppDirs(appname="numba", appauthor=False).user_cache_dir
+    return [_KERNELS / "__pycache__", Path(user_wide, version)]
+
+
+class KernelCache(NullCache):
+    """Keeps each signature of one function in files of its own."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
+
+    def _entries(self, signature: Any, codegen: Any) -> Iterator[tuple[Path, Any]]:
+        target = (codegen.magic_tuple(), sys.version_info[:2], numba.__version__)
+        key = repr((signature, target, numba.config.BOUNDSCHECK))
+        name = f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+        for directory in cache_directories():
+            yield directory, IndexDataCacheFile(str(directory), name, _source_digest())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the saved compilation, or None to have Numba compile."""
+        target_context.refresh()
+        for _, entry in self._entries(sig, target_context.codegen()):
+            try:
+                payload = entry.load(self._name)
+            except Exception:  # unpickling a damaged file can raise anything
+                continue
+            if payload is not None:
+                return CompileResult._rebuild(target_context, *payload)
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        """Save a compilation where possible; otherwise it lasts for this process only."""
+        if cres.library.has_dynamic_globals:
+            return
+        for directory, entry in self._entries(sig, cres.codegen):
+            with contextlib.suppress(OSError):
+                os.makedirs(directory, exist_ok=True)
+                entry.flush()  # so that a damaged index is never read
+                entry.save(self._name, cres._reduce())
+                return

@@ -1,0 +1,92 @@
+"""Contract groups of nodes, and hand the contracted flows back to the fine edges."""
+
+import numpy as np
+from numba import prange
+
+from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.kernels.jit import ParallelKernel, kernel
+from graphfuse.kernels.union_find import union
+
+
+@ParallelKernel
+def join_equal_rows(heads: Indices, tails: Indices, y: Array, parents: Indices) -> None:
+    """Join the ends of each slot whose rows of `y` agree in every block."""
+    for slot in prange(len(heads)):
+        head, tail = heads[slot], tails[slot]
+        equal = True
+        for block in range(len(y)):
+            for lane in range(y.shape[2]):
+                equal = equal & (y[block, head, lane] == y[block, tail, lane])
+        if equal:
+            union(parents, head, tail, 0)
+
+
+@kernel
+def contract_edges(
+    heads: Indices, tails: Indices, weights: Floats, groups: Indices, n_groups: int
+) -> tuple[Indices, Floats, Indices, Indices]:
+    """Merge the slots between each two groups into one edge, from the lower group to the higher.
+
+    Returns the edges, their summed weights, the slots that cross, and the edge of each of those.
+    """
+    crossing = np.empty(len(heads), np.int32)
+    older = np.empty(len(heads), np.int32)
+    higher = np.empty(len(heads), np.int32)
+    newest = np.empty(n_groups, np.int32)
+    edge_to = np.empty(n_groups, np.int32)
+    for group in range(n_groups):
+        newest[group] = edge_to[group] = -1
+    count = 0
+    for slot in range(len(heads)):
+        first, second = groups[heads[slot]], groups[tails[slot]]
+        if first != second:
+            crossing[count], higher[count] = slot, max(first, second)
+            older[count], newest[min(first, second)] = newest[min(first, second)], count
+            count += 1
+    edges, sums = np.empty((count, 2), np.int32), np.empty(count)
+    merged_into = np.empty(count, np.int32)
+    n_edges = 0
+    for group in range(n_groups):
+        first_edge, k = n_edges, newest[group]
+        while k >= 0:
+            if edge_to[higher[k]] < first_edge:
+                edge_to[higher[k]] = n_edges
+                edges[n_edges, 0], edges[n_edges, 1], sums[n_edges] = group, higher[k], 0.0
+                n_edges += 1
+            merged_into[k] = edge_to[higher[k]]
+            sums[merged_into[k]] += weights[crossing[k]]
+            k = older[k]
+    return edges[:n_edges], sums[:n_edges], crossing[:count], merged_into
+
+
+@ParallelKernel
+def share_flows(
+    coarse: Floats, sources: Indices, shares: Floats, slots: Indices, flows: Array, current: Indices
+) -> None:
+    """Set the flow in ``slots[k]`` to ``shares[k]`` times row ``sources[k]`` of `coarse`."""
+    d, width = coarse.shape[1], flows.shape[3]
+    for k in prange(len(slots)):
+        source, slot = np.uint32(sources[k]), np.uint32(slots[k])
+        for block in range(len(flows)):
+            for lane in range(min(width, d - block * width)):
+                value = shares[k] * coarse[source, np.uint64(block * width + lane)]
+                flows[block, np.uint64(current[block]), slot, lane] = value
+
+
+@kernel
+def add_by_group(rows: Floats, masses: Floats, groups: Indices, sums: Floats) -> None:
+    """Add each row, times its mass, to its group's row of `sums`."""
+    for row in range(len(rows)):
+        for column in range(rows.shape[1]):
+            sums[groups[row], column] += masses[row] * rows[row, column]
+
+
+@kernel
+def orient_weights(
+    heads: Indices, tails: Indices, weights: Floats, groups: Indices, crossing: Indices
+) -> Floats:
+    """Return each crossing slot's weight, negated where it points against its coarse edge."""
+    signed = np.empty(len(crossing))
+    for k, slot in enumerate(crossing):
+        signed[k] = weights[slot] if groups[heads[slot]] < groups[tails[slot]] else -weights[slot]
+    return signed

@@ -1,0 +1,38 @@
+"""The graph as the vector kernels see it.
+
+Node arrays are ``[block][node][lane]`` with one spare node at the end, and flows are
+``[block][slot][lane]``. A block is a set of features that is solved on its own.
+"""
+
+from typing import NamedTuple
+
+from graphfuse.arrays import Array, Indices
+from graphfuse.kernels.jit import inline
+from graphfuse.kernels.simd import LANES
+
+Lanes = tuple[int, ...]
+
+
+class Network(NamedTuple):
+    """The edges in sweep order, one to a slot. Empty slots have radius 0 and join the spare node."""
+
+    heads: Indices
+    tails: Indices
+    radius: Array  # the largest dual norm that the edge's flow may have
+    head_mobility: Array  # 1 / mass; both are empty when every mass is 1
+    tail_mobility: Array
+    task_starts: Indices  # a task is a run of slots
+    phase_starts: Indices  # a phase is a run of tasks that share no node
+    p: float
+
+
+@inline
+def row_width(table: Array, lanes: Lanes) -> int:
+    """Return the padded width of a row, as a compile-time constant for narrow rows."""
+    return len(lanes) if len(lanes) < LANES else table.shape[-1]
+
+
+@inline
+def split_job(job: int, blocks: Indices, n_tasks: int) -> tuple[int, int]:
+    """Turn a ``prange`` index into a block and a task; a thread's share stays in one block."""
+    return blocks[job // n_tasks], job % n_tasks

@@ -1,0 +1,94 @@
+"""Projections on the box, the ball and the l1 ball, and the shrinkage that goes with each.
+
+`norm` is the p or s of the problem; the set is the ball of its dual norm.
+"""
+
+import numpy as np
+from numba import prange
+
+from graphfuse.arrays import Floats
+from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+
+
+@kernel
+def projection_limit(values: Floats, radius: float, norm: float) -> float:
+    """Return the number that `project_value` needs to project a vector."""
+    if norm == 1:
+        return radius
+    if norm == 2:
+        squares = 0.0
+        for value in values:
+            squares += value * value
+        return radius / np.sqrt(squares) if squares > radius * radius else 1.0
+    threshold = 0.0
+    while True:  # Michelot's iteration
+        excess, count = -radius, 0
+        for value in values:
+            above = abs(value) > threshold
+            excess += abs(value) * above
+            count += above
+        if not excess / max(count, 1) > threshold:
+            return threshold
+        threshold = excess / count
+
+
+@inline
+def project_value(value: float, limit: float, norm: float) -> float:
+    """Clip at `limit` (box), scale by it (ball) or shrink by it (l1 ball)."""
+    if norm == 2:
+        return value * limit
+    clipped = max(-limit, min(value, limit))
+    return clipped if norm == 1 else value - clipped
+
+
+@ParallelKernel
+def project(values: Floats, radius: float, norm: float) -> None:
+    """Project a flat vector in place."""
+    limit = projection_limit(values, radius, norm)
+    for k in prange(len(values)):
+        values[k] = project_value(values[k], limit, norm)
+
+
+@ParallelKernel
+def shrink(values: Floats, amount: float, norm: float) -> None:
+    """Apply the prox of ``amount * |.|_norm`` in place: what the projection leaves over.
+
+    That is the soft threshold for norm 1, block shrinkage for 2 and a cap on the sizes for inf.
+    """
+    limit = projection_limit(values, amount, norm)
+    for k in prange(len(values)):
+        values[k] -= project_value(values[k], limit, norm)
+
+
+@inline
+def pull_inside(dual: Floats, edge: int, p: float) -> None:
+    """Bring one row of a dual into the unit ball, with room for the rounding of its norm."""
+    d = dual.shape[1]
+    if p == 1:
+        for column in range(d):
+            dual[edge, column] = max(-1.0, min(dual[edge, column], 1.0))
+        return
+    size = 0.0
+    for column in range(d):
+        size += dual[edge, column] ** 2 if p == 2 else abs(dual[edge, column])
+    margin = 1 + (d + 4) * 2.3e-16
+    if size * margin > 1:
+        factor = 1 / (margin * (np.sqrt(size) if p == 2 else size))
+        for column in range(d):
+            dual[edge, column] *= factor
+
+
+@ParallelKernel
+def make_feasible(dual: Floats, p: float) -> None:
+    """Bring every row of a dual into the unit ball."""
+    for edge in prange(len(dual)):
+        pull_inside(dual, edge, p)
+
+
+@kernel
+def project_rows(rows: Floats, radii: Floats, p: float) -> None:
+    """Project each row in place on the ball of its own radius."""
+    for k in range(len(rows)):
+        limit = projection_limit(rows[k], radii[k], p)
+        for column in range(rows.shape[1]):
+            rows[k, column] = project_value(rows[k, column], limit, p)

@@ -1,0 +1,47 @@
+"""Row by row algebra with ``H_i = diag(c_i) + a_i a_iᵀ``, the curvature of a loss.
+
+`diagonal` is 1 x 1, n x 1 or n x d. `vectors` holds the a_i; it is empty when there are none, and
+otherwise the diagonal is 1 x 1.
+"""
+
+import numpy as np
+from numba import prange
+
+from graphfuse.arrays import Floats
+from graphfuse.kernels.jit import ParallelKernel, inline
+
+
+@inline
+def _entry(diagonal: Floats, row: int, column: int) -> float:
+    return diagonal[min(np.int64(row), len(diagonal) - 1), min(column, diagonal.shape[1] - 1)]
+
+
+@ParallelKernel
+def solve_rows(diagonal: Floats, vectors: Floats, damping: float, values: Floats) -> None:
+    """Replace each row v by ``(H_i + damping I)⁻¹ v``, by Sherman-Morrison."""
+    d = values.shape[1]
+    for row in prange(len(values)):
+        if len(vectors):
+            along, squares = 0.0, diagonal[0, 0] + damping
+            scale = 1 / squares
+            for column in range(d):
+                along += vectors[row, column] * values[row, column]
+                squares += vectors[row, column] ** 2
+            along /= squares
+            for column in range(d):
+                values[row, column] = (values[row, column] - along * vectors[row, column]) * scale
+        else:
+            for column in range(d):
+                values[row, column] /= _entry(diagonal, row, column) + damping
+
+
+@ParallelKernel
+def row_energies(diagonal: Floats, vectors: Floats, values: Floats, out: Floats) -> None:
+    """Write ``vᵀ H_i v`` for each row v."""
+    for row in prange(len(values)):
+        energy = along = 0.0
+        for column in range(values.shape[1]):
+            energy += _entry(diagonal, row, column) * values[row, column] ** 2
+            if len(vectors):
+                along += vectors[row, column] * values[row, column]
+        out[row] = energy + along * along

@@ -1,0 +1,231 @@
+"""Order nodes and edges for the cache, for threads and for vector lanes."""
+
+import numpy as np
+from numba import prange
+
+from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.simd import lowest_bit
+
+OPEN_GROUPS = 62  # one bit each in an int64
+
+
+@kernel
+def fill_adjacency(edges: Indices, starts: Indices, neighbors: Indices) -> None:
+    """Write each node's neighbours in compressed rows. `starts` holds n + 2 zeros on entry."""
+    for k in range(len(edges)):
+        starts[edges[k, 0] + 2] += 1
+        starts[edges[k, 1] + 2] += 1
+    for node in range(2, len(starts)):
+        starts[node] += starts[node - 1]
+    for k in range(len(edges)):
+        i, j = edges[k, 0], edges[k, 1]
+        neighbors[starts[i + 1]] = j
+        starts[i + 1] += 1
+        neighbors[starts[j + 1]] = i
+        starts[j + 1] += 1
+
+
+@kernel
+def grow_tiles(
+    starts: Indices, neighbors: Indices, tile_size: int, order: Indices, rank: Indices
+) -> None:
+    """Number the nodes so that each run of `tile_size` is a compact patch, breadth first.
+
+    `rank` holds -1 on entry and becomes the inverse of `order`.
+    """
+    n = len(order)
+    placed = visited = 0
+    border = 0  # no node before this place in the order has an unplaced neighbour
+    border_edge = unreached = 0
+    while placed < n:
+        if visited == placed:
+            seed = -1
+            while seed < 0 and border < placed:
+                position = starts[order[border]] + border_edge
+                if position == starts[order[border] + 1]:
+                    border, border_edge = border + 1, 0
+                elif rank[neighbors[position]] < 0:
+                    seed = neighbors[position]
+                else:
+                    border_edge += 1
+            if seed < 0:
+                while rank[unreached] >= 0:
+                    unreached += 1
+                seed = unreached
+            order[placed], rank[seed] = seed, placed
+            placed += 1
+        node = order[visited]
+        visited += 1
+        tile_end = ((visited - 1) // tile_size + 1) * tile_size
+        for position in range(starts[node], starts[node + 1]):
+            if placed == tile_end:
+                visited = placed
+                break
+            other = neighbors[position]
+            if rank[other] < 0:
+                order[placed], rank[other] = other, placed
+                placed += 1
+
+
+@ParallelKernel
+def locate_edges(
+    edges: Indices, rank: Indices, tile_size: int, n_tiles: int, ends: Indices, pairs: Indices
+) -> None:
+    """Write each edge's renumbered ends, and a number for the pair of tiles that it joins."""
+    for k in prange(len(edges)):
+        head, tail = rank[edges[k, 0]], rank[edges[k, 1]]
+        ends[k, 0], ends[k, 1] = head, tail
+        first = np.uint32(min(head, tail)) // np.uint32(tile_size)
+        second = np.uint32(max(head, tail)) // np.uint32(tile_size)
+        pairs[k] = np.int64(first) * n_tiles + np.int64(second)
+
+
+@kernel
+def count_keys(keys: Indices, counts: Indices) -> None:
+    """Add the number of times that each key occurs to `counts`."""
+    for key in keys:
+        counts[key] += 1
+
+
+@kernel
+def deal_edges(ends: Indices, pairs: Indices, cursor: Indices, records: Indices) -> None:
+    """Write ``(head, tail, edge)`` for each edge at the cursor of its pair of tiles."""
+    for k in range(len(ends)):
+        at = cursor[pairs[k]]
+        cursor[pairs[k]] = at + 1
+        records[at, 0], records[at, 1], records[at, 2] = ends[k, 0], ends[k, 1], k
+
+
+@kernel
+def color_tasks(tiles: Indices, busy: Array, phases: Indices) -> None:
+    """Give each pair of tiles the first phase in which neither tile is busy."""
+    for task in range(len(tiles)):
+        first, second = tiles[task, 0], tiles[task, 1]
+        phase = 0
+        while busy[first, phase] or busy[second, phase]:
+            phase += 1
+        busy[first, phase] = busy[second, phase] = True
+        phases[task] = phase
+
+
+@inline
+def _visiting_order(records: Indices, tile_size: int) -> Indices:
+    """Sort a task's edges by their lower end, with at most 32 in a row from one node.
+
+    A longer run would push the open groups ahead and leave them nearly empty.
+    """
+    count = len(records)
+    coarseness = 0  # a task with few edges needs few buckets
+    while tile_size >> coarseness > 2 * count:
+        coarseness += 1
+    n_buckets = (tile_size >> coarseness) + 1
+    first_node = min(records[0, 0], records[0, 1]) // tile_size * tile_size
+    newest = np.empty(n_buckets, np.int32)
+    waiting = np.empty(n_buckets, np.int32)
+    for bucket in range(n_buckets):
+        newest[bucket], waiting[bucket] = -1, bucket
+    older = np.empty(count, np.int32)
+    for k in range(count):
+        bucket = (min(records[k, 0], records[k, 1]) - first_node) >> coarseness
+        older[k], newest[bucket] = newest[bucket], k
+    order = np.empty(count, np.int32)
+    done = 0
+    while n_buckets:
+        unfinished = 0
+        for position in range(n_buckets):
+            bucket = waiting[position]
+            k, stop = newest[bucket], done + 32
+            while k >= 0 and done < stop:
+                order[done] = k
+                k, done = older[k], done + 1
+            if k >= 0:
+                newest[bucket], waiting[unfinished] = k, bucket
+                unfinished += 1
+        n_buckets = unfinished
+    return order
+
+
+@kernel
+def _pack_task(
+    records: Indices, tile_size: int, pack: int, group: int, base: int, seen: Array, places: Indices
+) -> int:
+    # Each edge takes the first open group that has room and holds neither of its ends.
+    # seen[node] is a group number, counted from `base`, and a mask of later groups with the node.
+    filled = np.empty(len(records) + OPEN_GROUPS, np.int32)
+    for k in range(len(filled)):
+        filled[k] = 0
+    oldest, full, n_groups = base, 0, 0
+    for k in _visiting_order(records, tile_size):
+        head, tail = np.uint32(records[k, 0]), np.uint32(records[k, 1])
+        while True:
+            at_head = seen[head, 1] >> min(oldest - seen[head, 0], 63)
+            at_tail = seen[tail, 1] >> min(oldest - seen[tail, 0], 63)
+            position = lowest_bit(~(full | at_head | at_tail))
+            if position < OPEN_GROUPS and not full & 1:
+                break
+            oldest, full = oldest + 1, full >> 1
+        seen[head, 0], seen[head, 1] = oldest, at_head | 1 << position
+        seen[tail, 0], seen[tail, 1] = oldest, at_tail | 1 << position
+        chosen = oldest - base + position
+        places[k] = chosen
+        filled[chosen] += 1
+        full |= (filled[chosen] == group) << position
+        n_groups = max(n_groups, chosen + 1)
+    n_slots = 0
+    for chosen in range(n_groups):
+        filled[chosen], n_slots = n_slots, n_slots + (filled[chosen] + pack - 1 & -pack)
+    for k in range(len(records)):
+        chosen = places[k]
+        places[k] = filled[chosen]
+        filled[chosen] += 1
+    return n_slots
+
+
+@ParallelKernel
+def pack_edges(
+    records: Indices,
+    record_starts: Indices,
+    phase_starts: Indices,
+    tile_size: int,
+    pack: int,
+    group: int,
+    seen: Array,
+    places: Indices,
+    task_sizes: Indices,
+) -> None:
+    """Give each edge a place in its task, in groups of up to `group` edges that share no node.
+
+    Groups are padded to a multiple of `pack`, the edges in one vector. `seen` holds n x 2 zeros.
+    """
+    for phase in range(len(phase_starts) - 1):
+        for index in prange(phase_starts[phase + 1] - phase_starts[phase]):
+            task = phase_starts[phase] + np.int64(index)
+            start, stop = record_starts[task], record_starts[task + 1]
+            base = start + 128 * task  # beyond every group that an earlier task has opened
+            task_sizes[task] = _pack_task(
+                records[start:stop], tile_size, pack, group, base, seen, places[start:stop]
+            )
+
+
+@ParallelKernel
+def fill_slots(
+    records: Indices,
+    record_starts: Indices,
+    places: Indices,
+    task_starts: Indices,
+    edge_weights: Floats,
+    spare_node: int,
+    heads: Indices,
+    tails: Indices,
+    weights: Floats,
+    slots: Indices,
+) -> None:
+    """Write each slot's ends and weight, and each edge's slot."""
+    for task in prange(len(task_starts) - 1):
+        for slot in range(task_starts[task], task_starts[task + 1]):
+            heads[slot], tails[slot], weights[slot] = spare_node, spare_node, 0.0
+        for k in range(record_starts[task], record_starts[task + 1]):
+            slot, edge = task_starts[task] + places[k], records[k, 2]
+            heads[slot], tails[slot] = records[k, 0], records[k, 1]
+            weights[slot], slots[edge] = edge_weights[edge], slot

@@ -1,0 +1,257 @@
+"""A vector of 16 floats for kernels, written in portable LLVM IR.
+
+LLVM splits the vector to fit the CPU: one AVX-512 register of float32, two of AVX2, four of NEON.
+
+A vector holds either 16 features of one row or, side by side, several narrower rows. Operations
+that depend on the split take ``lanes``, a tuple as long as one row's share (1, 2, 4, 8 or 16). Its
+length is part of its type, so every width compiles to code of its own.
+
+Arrays must be C-contiguous, and are addressed by flat offset whatever their shape.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+
+
+class Vector(types.Type):
+    """The Numba type of 16 floats."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
+    chosen = list(picks)
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: int) -> Any:
+    element = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+    vector = ir.VectorType(context.get_data_type(kind.dtype), count)
+    return builder.bitcast(element, vector.as_pointer())
+
+
+def _row_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    table, nodes, slot, stride, column = arguments[:5]
+    width = signature.args[5].count
+    node_data = context.make_array(signature.args[1])(context, builder, nodes).data
+    pointers = []
+    for row in range(LANES // width):
+        node = builder.load(builder.gep(node_data, [builder.add(slot, slot.type(row))]))
+        offset = builder.add(builder.mul(builder.zext(node, slot.type), stride), column)
+        pointers.append(_pointer(context, builder, signature.args[0], table, offset, width))
+    return pointers
+
+
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    suffix = f"v{LANES}f{32 if kind.element == ir.FloatType() else 64}"
+    prototype = ir.FunctionType(kind, [kind] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.{suffix}")
+    return builder.call(function, vectors)
+
+
+def _larger(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
+def _smaller(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", first, second), first, second)
+
+
+def _add(builder: Any, first: Any, second: Any) -> Any:
+    return builder.fadd(first, second)
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """Read 16 consecutive values."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, *arguments, LANES), align=4)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write 16 consecutive values."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = _pointer(context, builder, array, *arguments[:2], LANES)
+        builder.store(arguments[2], pointer, align=4)
+
+    return types.void(array, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def spread(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Read one value for each row of a vector, and repeat it over that row's lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _pointer(context, builder, array, *arguments[:2], LANES // lanes.count)
+        values = builder.load(pointer, align=4)
+        return _shuffle(builder, values, values, (lane // lanes.count for lane in range(LANES)))
+
+    return Vector(array.dtype)(array, types.intp, lanes), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any, array: Any) -> Any:
+    """Fill a vector of `array`'s precision with `value`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = ir.Constant(ir.VectorType(arguments[0].type, LANES), ir.Undefined)
+        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return Vector(array.dtype)(array.dtype, array), emit
+
+
+@intrinsic
+def gather(_: Any, table: Any, nodes: Any, slot: Any, stride: Any, column: Any, lanes: Any) -> Any:
+    """Read the rows ``nodes[slot], nodes[slot + 1], ...`` of `table`, from `column` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = _row_pointers(context, builder, signature, arguments)
+        rows = [builder.load(pointer, align=4) for pointer in pointers]
+        while len(rows) > 1:
+            both = range(2 * rows[0].type.count)
+            rows = [_shuffle(builder, *rows[k : k + 2], both) for k in range(0, len(rows), 2)]
+        return rows[0]
+
+    return Vector(table.dtype)(table, nodes, types.intp, types.intp, types.intp, lanes), emit
+
+
+@intrinsic
+def scatter(
+    _: Any, table: Any, nodes: Any, slot: Any, stride: Any, column: Any, lanes: Any, vector: Any
+) -> Any:
+    """Write the rows that `gather` reads."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for row, pointer in enumerate(_row_pointers(context, builder, signature, arguments)):
+            picks = range(row * lanes.count, (row + 1) * lanes.count)
+            builder.store(_shuffle(builder, arguments[6], arguments[6], picks), pointer, align=4)
+
+    return types.void(table, nodes, types.intp, types.intp, types.intp, lanes, vector), emit
+
+
+def _across_row(combine: Callable[..., Any]) -> Any:
+    def reduce_rows(_: Any, vector: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            result, distance = arguments[0], lanes.count // 2
+            while distance:
+                partner = _shuffle(builder, result, result, (k ^ distance for k in range(LANES)))
+                result, distance = combine(builder, result, partner), distance // 2
+            return result
+
+        return vector(vector, lanes), emit
+
+    return intrinsic(reduce_rows)
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Add up all lanes in float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = arguments[0]
+        if vector.dtype == types.float32:
+            result = builder.fpext(result, ir.VectorType(ir.DoubleType(), LANES))
+        while (half := result.type.count // 2) > 0:
+            low = _shuffle(builder, result, result, range(half))
+            result = builder.fadd(low, _shuffle(builder, result, result, range(half, 2 * half)))
+        return builder.extract_element(result, ir.IntType(32)(0))
+
+    return types.float64(vector), emit
+
+
+def _lane_bits(compare: Callable[..., Any]) -> Any:
+    """Make an intrinsic that returns an integer whose bit k is the comparison in lane k."""
+
+    def compare_lanes(_: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            bits = builder.bitcast(compare(builder, *arguments), ir.IntType(LANES))
+            return builder.zext(bits, ir.IntType(64))
+
+        return types.int64(first, first), emit
+
+    return intrinsic(compare_lanes)
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the position of the lowest set bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit
+
+
+def _lanewise(build: Callable[..., Any]) -> Any:
+    """Make an intrinsic from ``build(builder, *vectors)``, which takes one to four vectors."""
+
+    def typed(*vectors: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return build(builder, *arguments)
+
+        return vectors[0](*[vectors[0]] * len(vectors)), emit
+
+    by_arity = [
+        lambda _, a: typed(a),
+        lambda _, a, b: typed(a, b),
+        lambda _, a, b, c: typed(a, b, c),
+        lambda _, a, b, c, d: typed(a, b, c, d),
+    ]
+    return intrinsic(by_arity[build.__code__.co_argcount - 2])
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @type_callable(symbol)
+    def _typer(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Vector) and a == b else None
+
+    @lower_builtin(symbol, Vector, Vector)
+    def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments)
+
+
+row_sum = _across_row(_add)
+row_max = _across_row(_larger)
+greater_bits = _lane_bits(lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+unequal_integer_bits = _lane_bits(lambda builder, a, b: builder.icmp_unsigned("!=", a, b))
+maximum = _lanewise(_larger)
+minimum = _lanewise(_smaller)
+absolute = _lanewise(lambda builder, a: _call(builder, "fabs", a))
+sqrt = _lanewise(lambda builder, a: _call(builder, "sqrt", a))
+copysign = _lanewise(lambda builder, a, b: _call(builder, "copysign", a, b))
+multiply_add = _lanewise(lambda builder, a, b, c: _call(builder, "fmuladd", a, b, c))
+where_greater = _lanewise(
+    lambda builder, a, b, then, otherwise: builder.select(
+        builder.fcmp_ordered(">", a, b), then, otherwise
+    )
+)
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -1,0 +1,179 @@
+"""Turn a nearly fused point into exact clusters, and measure the edges' part of the gap."""
+
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.kernels import simd
+from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.network import Lanes, Network, row_width, split_job
+from graphfuse.kernels.simd import LANES
+from graphfuse.kernels.union_find import union
+
+
+@inline
+def _difference(net: Network, lanes: Lanes, x: Array, slot: int, column: int) -> Any:
+    width = row_width(x, lanes)
+    head = simd.gather(x, net.heads, slot, width, column, lanes)
+    return head - simd.gather(x, net.tails, slot, width, column, lanes)
+
+
+@inline
+def _row_terms(net: Network, lanes: Lanes, x: Array, flow: Array, slot: int) -> tuple[Any, Any]:
+    """Return each edge's gap and its squared length, for p = 2 or inf."""
+    width = row_width(x, lanes)
+    squares = largest = work = simd.splat(0, x)
+    for column in range(0, width, LANES):
+        difference = _difference(net, lanes, x, slot, column)
+        squares = simd.multiply_add(difference, difference, squares)
+        largest = simd.maximum(largest, simd.absolute(difference))
+        work = simd.multiply_add(difference, simd.load(flow, slot * width + column), work)
+    squares = simd.row_sum(squares, lanes)
+    length = simd.sqrt(squares) if net.p == 2 else simd.row_max(largest, lanes)
+    penalty = simd.spread(net.radius, slot, lanes) * length
+    return penalty - simd.row_sum(work, lanes), squares
+
+
+@inline
+def _lane_terms(
+    net: Network, lanes: Lanes, x: Array, flow: Array, slot: int, column: int
+) -> tuple[Any, Any]:
+    """Return the same terms for p = 1, where every feature has its own."""
+    difference = _difference(net, lanes, x, slot, column)
+    penalty = simd.spread(net.radius, slot, lanes) * simd.absolute(difference)
+    work = difference * simd.load(flow, slot * row_width(x, lanes) + column)
+    return penalty - work, difference * difference
+
+
+@kernel
+def _link_task(
+    net: Network, lanes: Lanes, x: Array, flow: Array, caution: float, parents: Indices, task: int
+) -> None:
+    heads, tails = net.heads, net.tails
+    width = row_width(x, lanes)
+    every_lane = (1 << LANES) - 1
+    first_lanes = every_lane // ((1 << len(lanes)) - 1)
+    price = simd.splat(caution, x)
+    for slot in range(net.task_starts[task], net.task_starts[task + 1], LANES // len(lanes)):
+        if len(net.head_mobility):
+            mobility = simd.spread(net.head_mobility, slot, lanes)
+            mobility = mobility + simd.spread(net.tail_mobility, slot, lanes)
+            price = simd.splat(2 * caution, x) / mobility
+        for column in range(0, width if net.p == 1 else 1, LANES):
+            if net.p == 1:
+                gap, squares = _lane_terms(net, lanes, x, flow, slot, column)
+                wanted = simd.unequal_integer_bits(
+                    simd.gather(parents, heads, slot, width, column, lanes),
+                    simd.gather(parents, tails, slot, width, column, lanes),
+                )
+            else:
+                gap, squares = _row_terms(net, lanes, x, flow, slot)
+                wanted = first_lanes
+            wanted &= ~simd.greater_bits(price * squares, gap)
+            while wanted:
+                lane = simd.lowest_bit(wanted)
+                wanted &= wanted - 1
+                edge = np.uint64(slot + lane // len(lanes))
+                union(parents, heads[edge], tails[edge], column + lane % len(lanes))
+
+
+@kernel
+def _reset_forest(parents: Indices) -> None:
+    for node in range(len(parents)):
+        for column in range(parents.shape[1]):
+            parents[node, column] = node
+
+
+@ParallelKernel
+def link(
+    net: Network,
+    lanes: Lanes,
+    blocks: Indices,
+    x: Array,
+    flows: Array,
+    current: Indices,
+    caution: float,
+    parents: Indices,
+) -> None:
+    """Join the ends of each edge whose gap is at least `caution` times the cost of closing it.
+
+    A saturated edge that points along its flow has no gap and stays open. An edge inside a cluster
+    has a gap of first order in its length, and closing it costs only second order.
+    """
+    n_tasks = len(net.task_starts) - 1
+    for fresh in blocks:
+        _reset_forest(parents[fresh])
+    for job in prange(len(blocks) * n_tasks):
+        block, task = split_job(np.int64(job), blocks, n_tasks)
+        flow = flows[block, current[block]]
+        _link_task(net, lanes, x[block], flow, caution, parents[block], task)
+
+
+@kernel
+def _average_block(x: Array, mobility: Array, parents: Indices, out: Array) -> float:
+    n, width = x.shape
+    n_forests = parents.shape[1]
+    span = width // n_forests
+    # Offsets from the root are averaged, so equal values and lone nodes keep their bits.
+    offsets, masses = np.empty((n, width)), np.empty((n, n_forests))
+    spread = 0.0
+    for node in range(n):
+        mass = 1.0 / mobility[node]
+        for forest in range(n_forests):
+            root = parents[node, forest] = parents[parents[node, forest], forest]
+            masses[node, forest] = 0.0
+            masses[root, forest] += mass
+            for lane in range(np.uint64(forest * span), np.uint64(forest * span + span)):
+                offsets[node, lane] = 0.0
+                offsets[root, lane] += mass * (x[node, lane] - x[root, lane])
+    for node in range(n):
+        squares = 0.0
+        for forest in range(n_forests):
+            root = parents[node, forest]
+            share = 1.0 / masses[root, forest]
+            for lane in range(np.uint64(forest * span), np.uint64(forest * span + span)):
+                out[node, lane] = x[root, lane] + offsets[root, lane] * share
+                squares += (out[node, lane] - x[node, lane]) ** 2
+        spread += squares / mobility[node]
+    return spread / 2
+
+
+@ParallelKernel
+def average(
+    blocks: Indices, x: Array, mobility: Array, parents: Indices, out: Array, spreads: Floats
+) -> None:
+    """Write each set's weighted mean to `out`, and half the weighted squared move to `spreads`."""
+    for job in prange(len(blocks)):
+        block = blocks[job]
+        spreads[job] = _average_block(x[block], mobility, parents[block], out[block])
+
+
+@kernel
+def _gap_task(net: Network, lanes: Lanes, y: Array, flow: Array, task: int) -> float:
+    result = 0.0
+    for slot in range(net.task_starts[task], net.task_starts[task + 1], LANES // len(lanes)):
+        if net.p == 1:
+            for column in range(0, row_width(y, lanes), LANES):
+                result += simd.total(_lane_terms(net, lanes, y, flow, slot, column)[0])
+        else:
+            result += simd.total(_row_terms(net, lanes, y, flow, slot)[0]) / len(lanes)
+    return result
+
+
+@ParallelKernel
+def edge_gaps(
+    net: Network,
+    lanes: Lanes,
+    blocks: Indices,
+    y: Array,
+    flows: Array,
+    current: Indices,
+    sums: Floats,
+) -> None:
+    """Write ``Σ radius |y_i - y_j|_p - flow · (y_i - y_j)`` for each block and task."""
+    n_tasks = len(net.task_starts) - 1
+    for job in prange(len(blocks) * n_tasks):
+        block, task = split_job(np.int64(job), blocks, n_tasks)
+        sums[job] = _gap_task(net, lanes, y[block], flows[block, current[block]], task)

@@ -1,0 +1,222 @@
+"""The fused sweep: gather, exact coordinate step, projection and scatter in one visit to an edge.
+
+It minimises ``Σ mass_i |x_i|²`` with ``x = target - divergence(flow) / mass``, over flows whose
+dual norm is at most each edge's radius.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import prange
+
+from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.kernels import simd
+from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.network import Lanes, Network, row_width, split_job
+from graphfuse.kernels.simd import LANES
+
+NODE_CHUNK = 8192  # values in one job of a pass over the nodes
+
+
+@inline
+def _sweep(
+    net: Network, lanes: Lanes, x: Array, flow: Array, out: Array, push: Any, task: int, back: bool
+) -> None:
+    """Visit a task's edges. Going forward, `out` holds the last flow, from which to extrapolate."""
+    heads, tails, radii, head_mobility, tail_mobility, task_starts, _, p = net
+    width = row_width(x, lanes)
+    pack = LANES // len(lanes)
+    start, stop = task_starts[task], task_starts[task + 1]
+    zero, one = simd.splat(0, x), simd.splat(1, x)
+    head_share, tail_share, step = one, one, simd.splat(0.5, x)
+    for visit in range((stop - start) // pack):
+        slot = stop - (visit + 1) * pack if back else start + visit * pack
+        radius = simd.spread(radii, slot, lanes)
+        if len(head_mobility):
+            head_share = simd.spread(head_mobility, slot, lanes)
+            tail_share = simd.spread(tail_mobility, slot, lanes)
+            step = one / (head_share + tail_share)
+
+        def free_step(slot: int, column: int, step: Any) -> tuple[Any, Any, Any, Any]:
+            before = simd.load(flow, slot * width + column)
+            if not back:
+                last = simd.load(out, slot * width + column)
+                before = simd.multiply_add(push, before - last, before)
+            head = simd.gather(x, heads, slot, width, column, lanes)
+            tail = simd.gather(x, tails, slot, width, column, lanes)
+            return simd.multiply_add(step, head - tail, before), before, head, tail
+
+        # The projection clips at `limit` (box), scales by it (ball) or shrinks by it (l1 ball).
+        limit = radius
+        if p == 2:
+            squares = zero
+            for column in range(0, width, LANES):
+                free = free_step(slot, column, step)[0]
+                squares = simd.multiply_add(free, free, squares)
+            limit = simd.minimum(radius / simd.sqrt(simd.row_sum(squares, lanes)), one)
+        elif p > 2:
+            limit = zero
+            while True:  # Michelot's iteration: the threshold rises to its exact value
+                excess, count = zero, zero
+                for column in range(0, width, LANES):
+                    size = simd.absolute(free_step(slot, column, step)[0])
+                    excess = excess + simd.where_greater(size, limit, size, zero)
+                    count = count + simd.where_greater(size, limit, one, zero)
+                count = simd.maximum(simd.row_sum(count, lanes), one)
+                raised = (simd.row_sum(excess, lanes) - radius) / count
+                if not simd.greater_bits(raised, limit):
+                    break
+                limit = simd.maximum(raised, limit)
+
+        for column in range(0, width, LANES):
+            free, before, head, tail = free_step(slot, column, step)
+            if p == 1:
+                after = simd.maximum(simd.minimum(free, limit), zero - limit)
+            elif p == 2:
+                after = free * limit
+            else:
+                after = simd.copysign(simd.maximum(simd.absolute(free) - limit, zero), free)
+            simd.store(out, slot * width + column, after)
+            head = simd.multiply_add(head_share, before - after, head)
+            tail = simd.multiply_add(tail_share, after - before, tail)
+            simd.scatter(x, heads, slot, width, column, lanes, head)
+            simd.scatter(x, tails, slot, width, column, lanes, tail)
+
+
+@inline
+def momentum(age: int) -> float:
+    """Return Nesterov's weight after `age` iterations without a restart."""
+    return max(age - 1, 0) / (age + 3)
+
+
+@kernel
+def _sweep_task(
+    net: Network, lanes: Lanes, x: Array, flow: Array, out: Array, age: int, task: int, turn: int
+) -> None:
+    # The turn is negative on the way out and positive on the way back. At zero the task is swept
+    # in both directions while it is in cache.
+    push = simd.splat(momentum(age), x)
+    if turn <= 0:
+        _sweep(net, lanes, x, flow, out, push, task, False)
+    if turn >= 0:
+        _sweep(net, lanes, x, out, out, push, task, True)
+
+
+@kernel
+def _extrapolate(x: Array, last_x: Array, age: int, chunk: int) -> None:
+    push = simd.splat(momentum(age), x)
+    for offset in range(chunk * NODE_CHUNK, min((chunk + 1) * NODE_CHUNK, x.size), LANES):
+        current = simd.load(x, offset)
+        simd.store(x, offset, simd.multiply_add(push, current - simd.load(last_x, offset), current))
+        simd.store(last_x, offset, current)
+
+
+@ParallelKernel
+def iterate(
+    net: Network,
+    lanes: Lanes,
+    blocks: Indices,
+    x: Array,
+    last_x: Array,
+    flows: Array,
+    current: Indices,
+    ages: Indices,
+    count: int,
+) -> None:
+    """Run `count` accelerated pairs of a forward and a backward sweep on the given blocks.
+
+    ``flows[block, current[block]]`` is a block's flow, and the other of the two is its last one.
+    With an empty `last_x`, the caller has already moved `x` to the extrapolated point.
+    """
+    n_chunks = (last_x.size // len(x) + NODE_CHUNK - 1) // NODE_CHUNK
+    last_phase = len(net.phase_starts) - 2
+    for _ in range(count):
+        if n_chunks:
+            for job in prange(len(blocks) * n_chunks):
+                block, chunk = split_job(np.int64(job), blocks, n_chunks)
+                _extrapolate(x[block], last_x[block], ages[block], chunk)
+        for turn in range(-last_phase, last_phase + 1):
+            first = net.phase_starts[last_phase - abs(turn)]
+            n_tasks = net.phase_starts[last_phase - abs(turn) + 1] - first
+            for job in prange(len(blocks) * n_tasks):
+                block, task = split_job(np.int64(job), blocks, n_tasks)
+                flow, out = flows[block, current[block]], flows[block, 1 - current[block]]
+                _sweep_task(net, lanes, x[block], flow, out, ages[block], first + task, turn)
+        for finished in blocks:
+            current[finished] = 1 - current[finished]
+            ages[finished] += 1
+
+
+@kernel
+def _scatter_task(net: Network, lanes: Lanes, flow: Array, out: Array, task: int) -> None:
+    heads, tails = net.heads, net.tails
+    width = row_width(out, lanes)
+    for slot in range(net.task_starts[task], net.task_starts[task + 1], LANES // len(lanes)):
+        for column in range(0, width, LANES):
+            amount = simd.load(flow, slot * width + column)
+            head = simd.gather(out, heads, slot, width, column, lanes)
+            tail = simd.gather(out, tails, slot, width, column, lanes)
+            simd.scatter(out, heads, slot, width, column, lanes, head + amount)
+            simd.scatter(out, tails, slot, width, column, lanes, tail - amount)
+
+
+@ParallelKernel
+def add_divergence(
+    net: Network, lanes: Lanes, blocks: Indices, flows: Array, current: Indices, out: Array
+) -> None:
+    """Add each node's net outflow to `out`: Qᵀλ in sweep order."""
+    for phase in range(len(net.phase_starts) - 1):
+        first = net.phase_starts[phase]
+        n_tasks = net.phase_starts[phase + 1] - first
+        for job in prange(len(blocks) * n_tasks):
+            block, task = split_job(np.int64(job), blocks, n_tasks)
+            _scatter_task(net, lanes, flows[block, current[block]], out[block], first + task)
+
+
+@kernel
+def _resync_chunk(
+    lanes: Lanes,
+    target: Array,
+    mobility: Array,
+    net_out: Array,
+    x: Array,
+    last_x: Array,
+    chunk: int,
+) -> tuple[float, float]:
+    width = row_width(x, lanes)
+    zero = simd.splat(0, x)
+    value = drift = 0.0
+    for offset in range(chunk * NODE_CHUNK, min((chunk + 1) * NODE_CHUNK, x.size), LANES):
+        share = simd.spread(mobility, offset // width, lanes)
+        outflow, aim = simd.load(net_out, offset), simd.load(target, offset)
+        exact = aim - share * outflow
+        error = exact - simd.load(x, offset)
+        simd.store(x, offset, exact)
+        simd.store(last_x, offset, simd.load(last_x, offset) + error)
+        simd.store(net_out, offset, zero)
+        value += simd.total(outflow * (aim + exact))
+        drift += simd.total(error * error / share)
+    return value / 2, drift / 2
+
+
+@ParallelKernel
+def resync(
+    lanes: Lanes,
+    blocks: Indices,
+    target: Array,
+    mobility: Array,
+    divergence: Array,
+    x: Array,
+    last_x: Array,
+    sums: Floats,
+) -> None:
+    """Recompute `x` from `divergence`, which is cleared, and so undo the drift of rounding.
+
+    ``sums[job]`` receives that job's part of the dual value and of the drift's energy.
+    """
+    n_chunks = len(sums) // len(blocks)
+    for job in prange(len(sums)):
+        block, chunk = split_job(np.int64(job), blocks, n_chunks)
+        sums[job, 0], sums[job, 1] = _resync_chunk(
+            lanes, target[block], mobility, divergence[block], x[block], last_x[block], chunk
+        )

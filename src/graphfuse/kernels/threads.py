@@ -1,0 +1,84 @@
+"""How many threads may run, and safe entry to Numba's thread pool."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import numba
+
+_FORKED_WITHOUT_EXEC = 0x40  # a flag in Linux's /proc/self/stat
+_WORK_PER_THREAD = 50_000  # with less, waking a thread costs more than it saves
+
+
+def _pool_started() -> bool:
+    try:
+        numba.threading_layer()
+    except ValueError:
+        return False
+    return True
+
+
+def _is_fork() -> bool:
+    try:
+        fields = Path("/proc/self/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return False
+    return bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
+
+
+# GNU OpenMP kills a forked child that enters its parent's pool, so such a child stays serial.
+_pool_inherited = _pool_started() and _is_fork()
+_workqueue_lock = threading.Lock()
+
+
+def _after_fork() -> None:
+    global _pool_inherited, _workqueue_lock
+    _pool_inherited = _pool_started()
+    _workqueue_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def pool_is_inherited() -> bool:
+    """Tell whether this process is a fork of one that had started Numba's threads."""
+    return _pool_inherited
+
+
+def allowed_threads() -> int:
+    """Return the least of the limits that affinity, the environment and Numba set."""
+    if _pool_inherited:
+        return 1
+    limits = [numba.get_num_threads() if _pool_started() else numba.config.NUMBA_NUM_THREADS]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    openmp = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if openmp.isdecimal() and int(openmp) > 0:
+        limits.append(int(openmp))
+    return min(limits)
+
+
+@contextlib.contextmanager
+def thread_team(n_threads: int) -> Iterator[None]:
+    """Run parallel kernels on `n_threads` threads, then restore Numba's setting."""
+    before = numba.get_num_threads()
+    # The workqueue layer aborts the process if two Python threads enter it.
+    exclusive = numba.threading_layer() == "workqueue"
+    with _workqueue_lock if exclusive else contextlib.nullcontext():
+        try:
+            numba.set_num_threads(n_threads)
+            yield
+        finally:
+            numba.set_num_threads(before)
+
+
+def resolve_threads(n_jobs: int | None, work: float = float("inf")) -> int:
+    """Return the threads to use for passes over `work` values; `n_jobs` counts as in joblib."""
+    if work < _WORK_PER_THREAD * 2 or n_jobs == 1:
+        return 1
+    allowed = allowed_threads()
+    wanted = allowed if n_jobs is None else n_jobs if n_jobs > 0 else allowed + 1 + n_jobs
+    return int(max(1, min(wanted, allowed, work / _WORK_PER_THREAD)))

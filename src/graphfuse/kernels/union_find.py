@@ -1,0 +1,63 @@
+"""Lock-free union-find, with one forest in each column of `parents`.
+
+A parent is never above its child, so a set's root is its first node whatever the threads' timing.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from graphfuse.arrays import Indices
+from graphfuse.kernels.jit import inline, kernel
+
+
+@intrinsic
+def _compare_and_swap(_: Any, array: Any, offset: Any, expected: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        pointer = builder.gep(data, [arguments[1]])
+        return builder.extract_value(builder.cmpxchg(pointer, *arguments[2:], "monotonic"), 1)
+
+    return types.boolean(array, types.intp, array.dtype, array.dtype), emit
+
+
+@inline
+def _find(parents: Indices, node: Any, column: Any) -> Any:
+    while True:
+        parent = parents[node, column]
+        grandparent = parents[parent, column]
+        if parent == grandparent:
+            return parent
+        parents[node, column] = grandparent  # any ancestor will do, so a race is harmless
+        node = grandparent
+
+
+@inline
+def union(parents: Indices, first: Any, second: Any, column: int) -> None:
+    """Join two nodes' sets in one column of the uint32 array `parents`."""
+    low, high = np.uint32(first), np.uint32(second)
+    while True:
+        low, high = _find(parents, low, np.uint32(column)), _find(parents, high, np.uint32(column))
+        low, high = min(low, high), max(low, high)
+        if low == high or _compare_and_swap(parents, high * parents.shape[1] + column, high, low):
+            return
+
+
+@kernel
+def number_sets(parents: Indices, labels: Indices) -> int:
+    """Number the sets of a one-column forest by their first node, and return their count."""
+    count = 0
+    for node in range(len(labels)):
+        if parents[node, 0] == node:
+            labels[node] = count
+            count += 1
+        else:
+            labels[node] = labels[parents[node, 0]]
+    return count
+
+
+def singletons(n_nodes: int) -> Indices:
+    """Return a one-column forest in which every node is alone."""
+    return np.arange(n_nodes, dtype=np.uint32).reshape(-1, 1)

@@ -1,0 +1,13 @@
+"""Element-wise steps of the splitting methods, on flat arrays and without temporaries."""
+
+from numba import prange
+
+from graphfuse.arrays import Floats
+from graphfuse.kernels.jit import ParallelKernel
+
+
+@ParallelKernel
+def combine(a: float, first: Floats, b: float, second: Floats, out: Floats) -> None:
+    """Write ``a * first + b * second`` to `out`, which may be one of them."""
+    for k in prange(len(out)):
+        out[k] = a * first[k] + b * second[k]

@@ -1,0 +1,154 @@
+"""The state that every method works on: a flow on each edge and a residual at each node."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.kernels import snap, sweep, transfer
+from graphfuse.kernels.network import Network
+from graphfuse.kernels.simd import LANES
+from graphfuse.solvers.layout import Blocking, Layout
+
+# No flow comes near these radii in working units, and their products stay finite.
+_LARGEST_RADIUS = {4: 1e18, 8: 1e120}
+_VALUES_PER_CALL = 1e8  # Python sees Ctrl-C only between kernel calls
+_CAUTION = 30.0
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Allocate on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + LANES, dtype)
+    skip = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
+    return buffer[skip : skip + size].reshape(shape)
+
+
+class Flows:
+    """Flows ``factor * weight * λ`` in sweep order, and the kernels that act on them."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        blocking: Blocking,
+        p: float,
+        dtype: Any,
+        n_threads: int,
+        masses: Floats | None = None,
+    ) -> None:
+        self.layout, self.blocking, self.p, self.n_threads = layout, blocking, p, n_threads
+        self.masses = masses
+        n_nodes = len(layout.order)
+        # Room for the spare node, and whole vectors in every block.
+        self.node_shape = (blocking.n_blocks, (n_nodes // LANES + 1) * LANES, blocking.width)
+        self.all_blocks = np.arange(blocking.n_blocks)
+        self.current = np.zeros(blocking.n_blocks, np.int64)
+        self.ages = np.zeros(blocking.n_blocks, np.int64)
+        self.exact_mobility = np.ones(self.node_shape[1])
+        if masses is not None:
+            self.exact_mobility[:n_nodes] = 1 / masses[layout.order]
+        n_forests = blocking.width if p == 1 else 1
+        self.parents = np.empty((*self.node_shape[:2], n_forests), np.uint32)
+        self.factor = 0.0
+        self._allocate(dtype)
+
+    def _allocate(self, dtype: Any) -> None:
+        layout, (n_blocks, _, width) = self.layout, self.node_shape
+        self.dtype = np.dtype(dtype)
+        self.values = aligned_zeros((n_blocks, 2, len(layout.heads), width), dtype)
+        self.x = self.node_zeros()
+        self.mobility = self.exact_mobility.astype(dtype)
+        ends = (layout.heads, layout.tails)
+        at_ends = [self.mobility[:0] if self.masses is None else self.mobility[e] for e in ends]
+        radius = np.zeros(len(layout.heads), dtype)
+        self.net = Network(
+            *ends, radius, at_ends[0], at_ends[1], layout.task_starts, layout.phase_starts, self.p
+        )
+
+    def promote(self) -> None:
+        """Carry on in float64, keeping the momentum."""
+        values, x = self.values, self.x
+        self._allocate(np.float64)
+        self.values[...], self.x[...] = values, x
+        self.set_factor(self.factor)
+
+    def set_factor(self, factor: float) -> None:
+        """Give each edge the radius ``factor * weight``."""
+        self.factor = factor
+        largest, weights = _LARGEST_RADIUS[self.dtype.itemsize], self.layout.weights
+        if factor * float(weights.max()) >= largest:
+            weights = np.minimum(weights, largest / factor)
+        np.multiply(weights, factor, out=self.net.radius, casting="same_kind")
+
+    def node_zeros(self) -> Array:
+        """Allocate one value for each node and lane."""
+        return aligned_zeros(self.node_shape, self.dtype)
+
+    def to_blocks(self, rows: Floats) -> Floats:
+        """Rearrange n x d rows into float64 node blocks."""
+        blocks = aligned_zeros(self.node_shape, np.float64)
+        transfer.rows_to_blocks(self.n_threads, rows, self.layout.order, blocks)
+        return blocks
+
+    def to_rows(self, blocks: Floats) -> Floats:
+        """Rearrange float64 node blocks into n x d rows."""
+        rows = np.empty((len(self.layout.order), self.blocking.n_features))
+        transfer.blocks_to_rows(self.n_threads, blocks, self.layout.order, rows)
+        return rows
+
+    def load(self, dual: Floats) -> None:
+        """Start from a feasible dual."""
+        self.current[:] = self.ages[:] = 0
+        layout = self.layout
+        transfer.load_flows(
+            self.n_threads, dual, layout.slots, layout.weights, self.factor, self.values
+        )
+
+    def dual(self) -> Floats:
+        """Return the feasible float64 dual, in the caller's edge order."""
+        slots, weights = self.layout.slots, self.layout.edge_weights
+        dual = np.empty((len(slots), self.blocking.n_features))
+        radii = weights, self.factor, _LARGEST_RADIUS[self.dtype.itemsize]
+        transfer.export_dual(self.n_threads, self.values, self.current, slots, *radii, self.p, dual)
+        return dual
+
+    def iterate(self, blocks: Indices, count: int, last_x: Array | None = None) -> None:
+        """Run accelerated sweep pairs. Without `last_x`, the caller has extrapolated `x`."""
+        state = self.x, self.x[:0] if last_x is None else last_x, self.values, self.current
+        per_call = max(1, int(_VALUES_PER_CALL / self.values[0].size))
+        # One block a thread at a time: it stays in that thread's cache for all of its sweeps.
+        for start in range(0, len(blocks), self.n_threads):
+            wave = blocks[start : start + self.n_threads]
+            for done in range(0, count, per_call):
+                pairs = min(per_call, count - done)
+                sweep.iterate(
+                    self.n_threads, self.net, self.blocking.lanes, wave, *state, self.ages, pairs
+                )
+
+    def add_divergence(self, blocks: Indices, out: Array) -> None:
+        """Add each node's net outflow to `out`."""
+        sweep.add_divergence(
+            self.n_threads, self.net, self.blocking.lanes, blocks, self.values, self.current, out
+        )
+
+    def snap(self, blocks: Indices, point: Array, out: Array, caution: float = _CAUTION) -> Floats:
+        """Find the clusters of `point` and write their means. Return each block's energy moved."""
+        state = point, self.values, self.current, caution, self.parents
+        snap.link(self.n_threads, self.net, self.blocking.lanes, blocks, *state)
+        return self.average(blocks, point, out)
+
+    def average(self, blocks: Indices, point: Array, out: Array) -> Floats:
+        """Average `point` over the clusters that `snap` last found."""
+        moved = np.empty(len(blocks))
+        mobility = self.mobility if point.dtype == self.dtype else self.exact_mobility
+        n_threads = min(self.n_threads, len(blocks))
+        snap.average(n_threads, blocks, point, mobility, self.parents, out, moved)
+        return moved
+
+    def edge_gap(self, blocks: Indices, centers: Array) -> Floats:
+        """Return the edges' part of the gap at `centers`, for each block."""
+        sums = np.empty(len(blocks) * (len(self.net.task_starts) - 1))
+        state = centers, self.values, self.current, sums
+        snap.edge_gaps(self.n_threads, self.net, self.blocking.lanes, blocks, *state)
+        return sums.reshape(len(blocks), -1).sum(axis=1)

@@ -1,0 +1,130 @@
+"""The order in which the sweep visits a graph.
+
+Nodes are cut into compact tiles. A task holds the edges between two tiles or inside one, and the
+tasks of a phase share no tile, so threads need no locks. The layout does not depend on the number
+of threads, and so neither does any result.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graphfuse.arrays import Floats, Indices
+from graphfuse.kernels import schedule
+from graphfuse.kernels.simd import LANES
+
+_TILE_NODES = 1500
+_MOST_TILES = 128
+_VECTORS_APART = 4  # this many vectors in a row share no node, so the CPU can overlap them
+
+
+class Blocking(NamedTuple):
+    """How features are cut into blocks and padded to whole vectors."""
+
+    n_features: int
+    n_blocks: int
+    width: int
+
+    @classmethod
+    def choose(cls, n_features: int, separable: bool) -> "Blocking":
+        """Give independent features one vector a block, and keep coupled ones together."""
+        if n_features <= LANES:
+            return cls(n_features, 1, 1 << (n_features - 1).bit_length())
+        n_vectors = -(-n_features // LANES)
+        if separable:
+            return cls(n_features, n_vectors, LANES)
+        return cls(n_features, 1, n_vectors * LANES)
+
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        """The tuple whose length selects the kernels for this width."""
+        return (0,) * min(self.width, LANES)
+
+
+class Layout(NamedTuple):
+    """A graph's edges in slots, and its nodes renumbered."""
+
+    order: Indices  # the caller's row for each node
+    heads: Indices  # for each slot
+    tails: Indices
+    weights: Floats
+    slots: Indices  # for each of the caller's edges; -1 for a self-loop or a zero weight
+    edge_weights: Floats
+    task_starts: Indices
+    phase_starts: Indices
+
+
+def _count_tiles(n_nodes: int, n_edges: int, blocking: Blocking) -> int:
+    if n_edges * blocking.width < 100_000 or (blocking.n_blocks > 1 and n_nodes < 4 * _TILE_NODES):
+        return 1
+    # Powers of two divide evenly among the usual thread counts.
+    return min(max(1 << (n_nodes // _TILE_NODES).bit_length() >> 1, 4), _MOST_TILES)
+
+
+def _order_nodes(edges: Indices, n_nodes: int, tile_size: int) -> tuple[Indices, Indices]:
+    starts, neighbors = np.zeros(n_nodes + 2, np.uint32), np.empty(2 * len(edges), np.uint32)
+    schedule.fill_adjacency(edges.view(np.uint32), starts, neighbors)
+    order, rank = np.empty(n_nodes, np.int32), np.full(n_nodes, -1, np.int32)
+    schedule.grow_tiles(starts, neighbors, tile_size, order, rank)
+    return order, rank
+
+
+def _plan_phases(counts: Indices, n_tiles: int) -> tuple[Indices, Indices]:
+    """Return the pairs of tiles that have edges, phase by phase, and where each phase starts."""
+    if n_tiles == 1:
+        return np.zeros(1, np.int64), np.array([0, 1])
+    # Large tasks first, so that tasks of a similar size share a phase.
+    pairs = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    tiles = np.column_stack(np.divmod(pairs, n_tiles))
+    phases = np.empty(len(pairs), np.int64)
+    schedule.color_tasks(tiles, np.zeros((n_tiles, 2 * n_tiles + 1), bool), phases)
+    # The heaviest phase goes last: there the sweep turns round, with its data still in cache.
+    ranked = np.lexsort((pairs, -phases))
+    return pairs[ranked], np.append(0, np.cumsum(np.bincount(phases)[::-1]))
+
+
+def build_layout(
+    edges: Indices, edge_weights: Floats, n_nodes: int, blocking: Blocking, n_threads: int
+) -> Layout:
+    """Lay out a graph that has at least one proper edge."""
+    proper = (edges[:, 0] != edges[:, 1]) & (edge_weights > 0)
+    if not proper.all():
+        layout = build_layout(edges[proper], edge_weights[proper], n_nodes, blocking, n_threads)
+        slots = np.full(len(edges), -1, np.int32)
+        slots[proper] = layout.slots
+        return layout._replace(slots=slots, edge_weights=edge_weights)
+
+    m = len(edges)
+    n_tiles = _count_tiles(n_nodes, m, blocking)
+    tile_size = -(-n_nodes // n_tiles)
+    order, rank = _order_nodes(edges, n_nodes, tile_size)
+    ends, pairs = np.empty((m, 2), np.int32), np.empty(m, np.uint16)
+    schedule.locate_edges(n_threads, edges, rank, tile_size, n_tiles, ends, pairs)
+
+    counts = np.zeros(n_tiles**2, np.int64)
+    schedule.count_keys(pairs, counts)
+    tasks, phase_starts = _plan_phases(counts, n_tiles)
+    record_starts = np.append(0, np.cumsum(counts[tasks]))
+    cursor = np.zeros_like(counts)
+    cursor[tasks] = record_starts[:-1]
+    records = np.empty((m, 3), np.int32)
+    schedule.deal_edges(ends, pairs, cursor, records)
+    del ends, pairs
+
+    pack = LANES // len(blocking.lanes)
+    places, sizes = np.empty(m, np.int32), np.empty(len(tasks), np.int64)
+    seen = np.zeros((n_nodes, 2), np.int64)
+    group = pack * _VECTORS_APART
+    schedule.pack_edges(
+        n_threads, records, record_starts, phase_starts, tile_size, pack, group, seen, places, sizes
+    )
+    task_starts = np.append(0, np.cumsum(sizes))
+    if task_starts[-1] >= 2**31:
+        raise ValueError(f"graph has too many edges for 32-bit indices: {m:,}")
+    heads, tails = np.empty((2, task_starts[-1]), np.uint32)
+    weights, slots = np.empty(len(heads)), np.empty(m, np.int32)
+    filled = heads, tails, weights, slots
+    schedule.fill_slots(
+        n_threads, records, record_starts, places, task_starts, edge_weights, n_nodes, *filled
+    )
+    return Layout(order, heads, tails, weights, slots, edge_weights, task_starts, phase_starts)

@@ -1,0 +1,39 @@
+"""The iteration budget, the accuracy to reach, and progress reports."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from graphfuse.solvers.solution import Progress
+
+
+@dataclass
+class Monitor:
+    """Tells a method when to stop. Methods speak in working units; `unit` converts them."""
+
+    max_iter: int
+    tol: float
+    max_gap: float = 0.0  # an absolute gap that is also good enough
+    unit: float = 1.0
+    callback: Callable[[Progress], object] | None = None
+    n_iter: int = 0
+
+    @property
+    def remaining(self) -> int:
+        """The iterations left."""
+        return self.max_iter - self.n_iter
+
+    def goal(self, objective: Any, n_shares: int = 1) -> Any:
+        """Return the gap to reach, for the whole problem or for one of its independent parts."""
+        return self.tol * objective + (self.max_gap / self.unit / n_shares if self.max_gap else 0)
+
+    def tighten(self) -> None:
+        """Ask for more, after the exact certificate fell short of a method's own estimate."""
+        self.tol /= 4
+        self.max_gap /= 4
+
+    def report(self, objective: float, gap: float) -> None:
+        """Pass progress to the callback."""
+        if self.callback is not None:
+            figures = float(objective * self.unit), float(max(gap, 0) * self.unit)
+            self.callback(Progress(self.n_iter, *figures))

@@ -1,0 +1,59 @@
+"""The fast route for beta > 0, ridge and entry weights: an accelerated method of multipliers.
+
+It has the variables of the ADMM. The difference is that the split-off copies of V are minimised out
+before every sweep pair, which leaves a smooth problem in the flows, so momentum applies in full.
+"""
+
+import numpy as np
+
+from graphfuse.arrays import Floats
+from graphfuse.kernels.projections import project
+from graphfuse.kernels.sweep import momentum
+from graphfuse.quadratic import dot
+from graphfuse.solvers.splitting import Splitting
+
+
+class Multipliers(Splitting):
+    """One iteration is one sweep pair; the multipliers move every few."""
+
+    def restart(self) -> None:
+        """Drop the momentum."""
+        super().restart()
+        self._last_V = self.V.copy()
+
+    def _offset(self, V: Floats, out: Floats) -> Floats:
+        self.combine(1.0, self.mu, self.rho, V, out)
+        project(self.flows.n_threads, out.ravel(), self.beta, self.s)
+        return out
+
+    def step(self, budget: int) -> int:
+        """Sweep a few times, then update the multipliers."""
+        flows, x, scratch = self.flows, self.flows.x[0], self.centers
+        count = min(int(self.patience), budget)
+        step_size = 1 / (1 / (self.form.modulus + self.tau) + self.rho)
+        for _ in range(count):
+            push = momentum.py_func(flows.ages[0])
+            ahead = self.combine(1 + push, self.V, -push, self._last_V, self._last_V)
+            # The sweep's residual is a gradient step: the centres that `ahead` implies.
+            self.loss_prox(ahead, x)
+            self.combine(
+                step_size, x, -step_size, self._offset(ahead, scratch) if self.beta else self.mu, x
+            )
+            target = self.combine(1.0, ahead, 1.0, x, ahead)
+            flows.iterate(flows.all_blocks, 1)
+            self._last_V, self.V = self.V, self.combine(1.0, target, -1.0, x, target)
+
+        move = 0.0
+        if self.beta:
+            move += self._replace(self.mu, self._offset(self.V, scratch)) / self.rho
+        if not self.plain_loss:
+            move += self._replace(self.X, self.loss_prox(self.V, scratch)) * self.tau
+        self.watch(move)
+        return count
+
+    def _replace(self, old: Floats, new: Floats) -> float:
+        """Overwrite a multiplier, and return the squared distance that it moved."""
+        self.combine(1.0, new, -1.0, old, old)
+        move = dot(old, old)
+        np.copyto(old, new)
+        return move

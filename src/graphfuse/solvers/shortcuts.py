@@ -1,0 +1,37 @@
+"""Problems whose optimal dual is zero. Their objective can be 0, so only exactness converges."""
+
+import numpy as np
+
+from graphfuse.arrays import Floats, Indices
+from graphfuse.graphs.components import label_components
+from graphfuse.graphs.graph import Graph
+from graphfuse.solvers.certificate import DUAL_NORM, entry_norm
+
+
+def _central_values(rows: Floats, components: Indices, s: float) -> Floats:
+    """Return for each component the row that is closest to its rows in the s* norm."""
+    order = np.argsort(components, kind="stable")
+    counts = np.bincount(components)
+    starts = np.cumsum(counts) - counts
+    if s == np.inf:
+        middles = starts + counts // 2
+        medians = [column[np.lexsort((column, components))[middles]] for column in rows.T]
+        return np.column_stack(medians)
+    grouped = rows[order]
+    if s == 1:
+        return (np.minimum.reduceat(grouped, starts) + np.maximum.reduceat(grouped, starts)) / 2
+    firsts = grouped[starts]
+    offsets = np.add.reduceat(grouped - np.repeat(firsts, counts, axis=0), starts)
+    return firsts + offsets / counts[:, None]
+
+
+def fused_for_free(rows: Floats, graph: Graph, beta: float, s: float) -> Floats | None:
+    """Return centres within beta of `rows` that are constant on each component, if any exist."""
+    components = label_components(graph._edges, graph.n_nodes, graph._weights == 0)
+    # Rows of one component that share a centre are at most 2 beta apart: a cheap first test.
+    members = rows[np.flatnonzero(components == np.bincount(components).argmax())]
+    half = len(members) // 2
+    if half and entry_norm(members[:half] - members[-half:], DUAL_NORM[s]) > 2 * beta:
+        return None
+    centers = _central_values(rows, components, s)[components]
+    return centers if entry_norm(rows - centers, DUAL_NORM[s]) <= beta else None

@@ -1,0 +1,76 @@
+"""What a solve gives back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from graphfuse.arrays import Floats, Indices
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended above its tolerance. Its result is feasible and its gap is true."""
+
+
+class Progress(NamedTuple):
+    """What a callback is told, in the solver's working precision.
+
+    Attributes
+    ----------
+    n_iter : int
+        The iterations so far.
+    objective : float
+        The primal value at the current point.
+    gap : float
+        The duality gap there.
+    """
+
+    n_iter: int
+    objective: float
+    gap: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A feasible point, with the dual that proves how good it is.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n, d)
+        The fitted rows X.
+    centers : ndarray of shape (n, d)
+        The fused rows Y, bit-identical within a cluster. With ``beta = 0`` they equal `x`.
+    dual : ndarray of shape (m, d)
+        λ. Row k belongs to ``graph.edges[k]``.
+    labels : ndarray of shape (n,)
+        The components of the edges whose two centres are equal, numbered by first row.
+    objective : float
+        The primal value at `x` and `centers`.
+    gap : float
+        `objective` minus the dual value at `dual`: a bound on the distance to the optimal value.
+    converged : bool
+        Whether ``gap <= tol * objective``.
+    n_iter : int
+        The iterations on the full graph.
+    alpha : float
+        The strength of fusion that was solved for.
+    """
+
+    x: Floats
+    centers: Floats
+    dual: Floats
+    labels: Indices
+    objective: float
+    gap: float
+    converged: bool
+    n_iter: int
+    alpha: float
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters."""
+        return int(self.labels.max()) + 1
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(alpha={self.alpha:.4g}, n_clusters={self.n_clusters}, "
+            f"objective={self.objective:.8g}, gap={self.gap:.2g}, converged={self.converged})"
+        )

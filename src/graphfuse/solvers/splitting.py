@@ -1,0 +1,144 @@
+"""What the two splitting methods share: their variables, their gap and their penalties.
+
+In working units the dual problem is to minimise ``f*(-V) + beta |V|_s`` over V = divergence(flow).
+The multiplier `mu` of the beta term is the offset X - Y, and its penalty is `rho`. A loss that is
+not the plain squared one is split off too: its multiplier is `X`, and its penalty is 1 / `tau`.
+"""
+
+import numpy as np
+
+from graphfuse.arrays import Floats
+from graphfuse.kernels.projections import project
+from graphfuse.kernels.vectors import combine
+from graphfuse.quadratic import NO_VECTORS, Quadratic, dot
+from graphfuse.solvers.certificate import entry_norm
+from graphfuse.solvers.flows import Flows
+from graphfuse.solvers.monitor import Monitor
+from graphfuse.solvers.units import Units
+
+_IMBALANCE = 3.0
+
+
+class Splitting:
+    """The base of a method for any loss and beta. Node arrays hold one block, in sweep order."""
+
+    first_check = 16  # iterations
+
+    def __init__(self, flows: Flows, form: Quadratic, units: Units, beta: float, s: float) -> None:
+        self.flows, self.beta, self.s = flows, beta / units.length, s
+        self.form = self._arrange(form, units)
+        self.plain_loss = form.is_isotropic and form.diagonal.size == 1
+        self.X = self.form.center.copy()
+        self.V, self.mu, self.centers = (flows.node_zeros()[0] for _ in range(3))
+        self.rho = 3.0 if beta else 0.0
+        self.tau = 0.0 if self.plain_loss else min(float(np.median(self.form.diagonal)), 1.0)
+        self._least_move = np.inf
+        self.patience = 4.0  # sweep pairs between two updates of the multipliers
+
+    def _arrange(self, form: Quadratic, units: Units) -> Quadratic:
+        """Express the loss in working units and sweep order, padded like the flows."""
+        flows = self.flows
+        diagonal = form.diagonal / units.curvature
+        if diagonal.size > 1:
+            diagonal = flows.to_blocks(diagonal)[0, :, : diagonal.shape[1]].copy()
+            diagonal[diagonal == 0] = 1
+        vectors = NO_VECTORS
+        if len(form.vectors):
+            vectors = flows.to_blocks(form.vectors / units.curvature**0.5)[0]
+        center = flows.to_blocks(units.to_working(form.center))[0]
+        return Quadratic(center, diagonal, vectors, form.floor / units.energy)
+
+    def step(self, budget: int) -> int:
+        """Advance to the next update of the multipliers. Return the iterations spent."""
+        raise NotImplementedError
+
+    def restart(self) -> None:
+        """Drop the momentum, and make whatever the method derives from V agree with it."""
+        self.flows.ages[:] = 0
+        self._least_move = np.inf
+
+    def start_from(self, x: Floats, offset: Floats) -> None:
+        """Take the multipliers from an earlier solution, given in working units."""
+        self.X[...], self.mu[...] = self.flows.to_blocks(x)[0], self.flows.to_blocks(offset)[0]
+        project(self.flows.n_threads, self.mu.ravel(), self.beta, self.s)
+
+    def combine(self, a: float, first: Floats, b: float, second: Floats, out: Floats) -> Floats:
+        """Write ``a * first + b * second`` to `out`."""
+        combine(self.flows.n_threads, a, first.ravel(), b, second.ravel(), out.ravel())
+        return out
+
+    def loss_prox(self, V: Floats, out: Floats) -> Floats:
+        """Write the minimiser of ``f(x) + V · x + tau/2 |x - X|²``."""
+        center = self.form.center
+        if self.plain_loss:
+            return self.combine(1.0, center, -1.0, V, out)
+        self.combine(self.tau, self.X, -1.0, V, out)
+        self.combine(1.0, out, -self.tau, center, out)
+        self.form.solve(out, self.tau, self.flows.n_threads)
+        return self.combine(1.0, out, 1.0, center, out)
+
+    def watch(self, move: float) -> None:
+        """Slow the multipliers down if their moves grow, as they never would with exact sweeps."""
+        if move > 3 * self._least_move:
+            self.patience = min(1.5 * self.patience, 1000)
+            self.restart()
+        elif move > 0:
+            self._least_move = min(self._least_move, move)
+
+    def _refresh_divergence(self) -> None:
+        self.V[...] = 0
+        self.flows.add_divergence(self.flows.all_blocks, self.V[None])
+
+    def measure(self) -> tuple[float, float, float, float]:
+        """Snap the centres. Return the objective, the gap, and the parts that mu and X cause."""
+        flows, form, blocks = self.flows, self.form, self.flows.all_blocks
+        self._refresh_divergence()
+        from_dual = form.center - form.solve(self.V.copy(), n_threads=flows.n_threads)
+        if self.plain_loss:
+            self.X[...] = from_dual
+        flows.snap(blocks, (self.X - self.mu)[None], self.centers[None])
+        edge_gap = flows.edge_gap(blocks, self.centers[None]).item()
+        x = self.centers + self.mu
+        beta_gap = self.beta * entry_norm(self.V, self.s) - dot(self.V, self.mu) if self.beta else 0
+        gap = edge_gap + beta_gap + form.energy(x - from_dual, flows.n_threads) / 2
+        penalty = edge_gap + dot(self.V, self.centers)
+        objective = form.floor + form.energy(x - form.center, flows.n_threads) / 2 + penalty
+        loss_gap = 0 if self.plain_loss else form.energy(self.X - from_dual, flows.n_threads) / 2
+        return objective, gap, beta_gap, loss_gap
+
+    def _rebalance(self, gap: float, beta_gap: float, loss_gap: float) -> None:
+        """Move each penalty towards the point where its part of the gap matches the sweeps'."""
+        rest = max(gap - beta_gap - loss_gap, 0.0)
+        before = self.rho, self.tau
+        if beta_gap > _IMBALANCE * rest:
+            self.rho = min(2 * self.rho, 1e6)
+        elif _IMBALANCE * beta_gap < rest and self.rho > 1:
+            self.rho /= 2
+        if loss_gap > _IMBALANCE * rest and self.tau > 1e-3 * self.form.modulus:
+            self.tau /= 2
+        elif _IMBALANCE * loss_gap < rest and self.tau < 1e3:
+            self.tau *= 2
+        if (self.rho, self.tau) != before:
+            self._least_move = np.inf
+
+    def run(self, monitor: Monitor, *, feasible: bool = False, pause: int | None = None) -> bool:
+        """Iterate until the goal is met, and tell whether it was.
+
+        With `feasible`, the starting flows are tested first. `pause` limits this call's iterations.
+        """
+        budget = monitor.remaining if pause is None else min(pause, monitor.remaining)
+        self._refresh_divergence()
+        self.restart()
+        done, next_check = 0, 0 if feasible else self.first_check
+        while True:
+            if done >= min(next_check, budget):
+                objective, gap, beta_gap, loss_gap = self.measure()
+                monitor.report(objective, gap)
+                if gap <= monitor.goal(objective) or done >= budget:
+                    return bool(gap <= monitor.goal(objective))
+                if done:
+                    self._rebalance(gap, beta_gap, loss_gap)
+                next_check = min(1.15 * done, done + 200) + self.first_check / 2
+            spent = self.step(budget - done)
+            done += spent
+            monitor.n_iter += spent

@@ -1,0 +1,117 @@
+"""Accelerated sweeps for ``½ Σ mass |x - target|² + Σ radius |x_i - x_j|_p``."""
+
+import numpy as np
+
+from graphfuse.arrays import Floats, Indices
+from graphfuse.kernels import sweep
+from graphfuse.solvers.flows import Flows, aligned_zeros
+from graphfuse.solvers.monitor import Monitor
+
+# float32 serves while its drift is this far below the goal, and for no more iterations than this.
+_DRIFT_MARGIN = 20
+_LONGEST_FLOAT32_RUN = 3000
+
+
+class Sweeps:
+    """Drives the sweeps in batches, and pays for a gap only when the dual has nearly settled."""
+
+    def __init__(self, flows: Flows, target: Floats) -> None:
+        self.flows = flows
+        self.retarget(target)
+
+    def retarget(self, target: Floats) -> None:
+        """Aim at new n x d data, keeping the flows."""
+        self.rows = target
+        self._load_target()
+        self.last_x = self.flows.node_zeros()
+
+    def _load_target(self) -> None:
+        flows = self.flows
+        self.target, self.centers = flows.node_zeros(), flows.node_zeros()
+        self.target[...] = flows.to_blocks(self.rows)
+        self._divergence = flows.node_zeros()
+
+    def promote(self) -> None:
+        """Carry on in float64."""
+        if self.flows.dtype == np.float32:
+            self.flows.promote()
+            self._load_target()
+            last_x, self.last_x = self.last_x, self.flows.node_zeros()
+            self.last_x[...] = last_x
+
+    def resync(self, blocks: Indices) -> tuple[Floats, Floats]:
+        """Recompute x from the flows. Return each block's dual value and the drift removed."""
+        flows = self.flows
+        flows.add_divergence(blocks, self._divergence)
+        sums = np.empty((len(blocks) * -(-flows.x[0].size // sweep.NODE_CHUNK), 2))
+        state = self.target, flows.mobility, self._divergence, flows.x, self.last_x
+        sweep.resync(flows.n_threads, flows.blocking.lanes, blocks, *state, sums)
+        values, drifts = sums.reshape(len(blocks), -1, 2).sum(axis=1).T
+        return values, drifts
+
+    def restart(self) -> Floats:
+        """Take up flows that were set from outside. Return each block's dual value."""
+        self.flows.ages[:] = 0
+        return self.resync(self.flows.all_blocks)[0]
+
+    def advance(self, count: int) -> None:
+        """Run a fixed number of iterations on every block."""
+        self.flows.iterate(self.flows.all_blocks, count, self.last_x)
+
+    def measure(self, blocks: Indices) -> Floats:
+        """Snap x into `centers`, and return each block's gap there."""
+        moved = self.flows.snap(blocks, self.flows.x, self.centers)
+        return moved + self.flows.edge_gap(blocks, self.centers)
+
+    def run(self, monitor: Monitor, *, feasible: bool = False, pause: int | None = None) -> bool:
+        """Iterate until each block meets the goal, and tell whether all did.
+
+        With `feasible`, the starting flows are tested first. `pause` limits this call's iterations.
+        """
+        flows = self.flows
+        active, n_blocks = flows.all_blocks, len(flows.all_blocks)
+        budget = monitor.remaining if pause is None else min(pause, monitor.remaining)
+        values = self.restart()
+        gaps = np.full(n_blocks, np.inf)
+        gap_per_gain = np.ones(n_blocks)  # predicts a block's gap from its last batch's gain
+        checked_at = np.full(n_blocks, np.inf)
+        if feasible or budget == 0:
+            gaps = self.measure(active)
+            monitor.report(values.sum() + gaps.sum(), gaps.sum())
+            active = active[gaps > monitor.goal(values + gaps, n_blocks)]
+        done = 0
+        while len(active) and done < budget:
+            count = min(max(4, done // 6), 64, budget - done)
+            flows.iterate(active, count, self.last_x)
+            done += count
+            monitor.n_iter += count
+            new_values, drifts = self.resync(active)
+            gains, values[active] = new_values - values[active], new_values
+            goals = monitor.goal(abs(new_values), n_blocks)
+            # A loss within float32's rounding says nothing about the momentum.
+            noise = abs(new_values) * np.finfo(flows.dtype).eps / 4
+            flows.ages[active[gains < -noise]] = 0
+            gains = np.maximum(gains, noise)
+
+            due = (gains * gap_per_gain[active] <= goals) | (gains <= noise)
+            due |= (done >= 1.5 * checked_at[active]) | (done == budget)
+            measured = active if monitor.callback else active[due]
+            if len(measured):
+                gaps[measured] = self.measure(measured)
+                monitor.report(values.sum() + gaps.sum(), gaps.sum())
+            checked = active[due]
+            checked_at[checked] = done
+            gap_per_gain[checked] = gaps[checked] / (gains[due] + 1e-300)
+            unfinished = ~due | (gaps[active] > goals)
+            active = active[unfinished]
+            too_noisy = (drifts * _DRIFT_MARGIN > goals)[unfinished & (gains < 100 * goals)].any()
+            if len(active) and (too_noisy or done > _LONGEST_FLOAT32_RUN):
+                self.promote()
+        return not len(active)
+
+    def pool(self, rows: Floats) -> Floats:
+        """Average exact n x d rows over the clusters that were last measured."""
+        flows = self.flows
+        pooled = aligned_zeros(flows.node_shape, np.float64)
+        flows.average(flows.all_blocks, flows.to_blocks(rows), pooled)
+        return flows.to_rows(pooled)

@@ -1,0 +1,137 @@
+"""Checks on what callers pass in. Each error names the argument and the cause."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from graphfuse.arrays import Array, Floats
+from graphfuse.memory import require_memory
+
+LARGEST_VALUE = 1e140  # sums of squares must stay finite
+
+
+def as_real_array(name: str, values: Any) -> Array:
+    """View `values` as an array of real numbers, without a copy where possible."""
+    if hasattr(values, "tocsr"):
+        raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.toarray()")
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill or drop them")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind == "O":
+        if values is None:
+            raise TypeError(f"{name} must hold real numbers, not None")
+        try:
+            array = array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must hold real numbers only: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not values of type {array.dtype}")
+    return array
+
+
+def reject_where(name: str, values: Array, bad: Array, rule: str) -> None:
+    """Raise a ValueError that gives the first entry of `values` at which `bad` holds."""
+    if bad.any():
+        index = tuple(int(k) for k in np.unravel_index(np.argmax(bad), bad.shape))
+        place = ", ".join(map(str, index))
+        value = "NaN" if values[index] != values[index] else values[index]
+        where = f" (row {index[0]}, column {index[1]})" if len(index) == 2 else ""
+        raise ValueError(f"{name} {rule}, but {name}[{place}] is {value}{where}")
+
+
+def finite_copy(name: str, array: Array) -> Floats:
+    """Return a C-ordered float64 copy, all of whose values are finite."""
+    require_memory(8 * array.size, f"a float64 copy of {name}")
+    copy = np.array(array, dtype=np.float64, order="C")
+    if copy.size and not -LARGEST_VALUE <= copy.min() <= copy.max() <= LARGEST_VALUE:
+        reject_where(name, copy, ~np.isfinite(copy), "must be finite")
+        reject_where(name, copy, abs(copy) > LARGEST_VALUE, "must stay below 1e140 in size")
+    return copy
+
+
+def as_table(name: str, values: Any) -> Floats:
+    """Return a finite n x d copy; a 1-D array is one column."""
+    array = as_real_array(name, values)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must have 1 or 2 dimensions, but has shape {array.shape}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: it has shape {array.shape}")
+    return finite_copy(name, array).reshape(len(array), -1)
+
+
+def as_indices(name: str, values: Any, low: int, stop: int) -> Array:
+    """Return whole numbers in ``range(low, stop)`` as an int32 copy."""
+    array = as_real_array(name, values)
+    if array.dtype.kind == "b":
+        raise TypeError(f"{name} must hold integer indices, not booleans")
+    if array.dtype.kind == "f":
+        reject_where(name, array, array != np.floor(array), "must hold integers, not fractions")
+    if array.size and not low <= array.min().item() <= array.max().item() < stop:
+        rule = f"has an index out of range: indices run from {low} to {stop - 1}"
+        reject_where(name, array, (array < low) | (array >= stop), rule)
+    return np.array(array, dtype=np.int32, order="C")
+
+
+def as_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Return a finite float that is not negative, or not even zero."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    number = float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, but is {'NaN' if number != number else number}")
+    if number < 0 or (positive and number == 0):
+        raise ValueError(f"{name} must be {'positive' if positive else 'non-negative'}: {value}")
+    return number
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return an integer that is at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}")
+    return int(value)
+
+
+def as_norm(name: str, value: Any) -> float:
+    """Return 1, 2 or inf."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or value not in (1, 2, np.inf)
+    ):
+        raise ValueError(f"{name} must be 1, 2 or numpy.inf, but is {value!r}")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Require one of a few strings."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}")
+
+
+def check_type(name: str, value: Any, kind: Any, description: str) -> None:
+    """Require an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {description}, not {type(value).__name__}")
+
+
+def check_jobs(n_jobs: Any) -> None:
+    """Require None or a non-zero integer."""
+    if n_jobs is not None and as_count("n_jobs", n_jobs, -(2**31)) == 0:
+        raise ValueError("n_jobs must not be 0: use None or -1 for all allowed threads")
+
+
+def read_only(array: Array) -> Array:
+    """Return a view that cannot be written through."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
