@@ -1,4 +1,57 @@
+"""Fast, certified convex clustering and network lasso, also for evolving data."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from graphfuse.graphs.evolving import EvolvingGraph
 from graphfuse.graphs.graph import Graph, grid_graph
+from graphfuse.graphs.knn import knn_graph
 from graphfuse.losses import RidgeLoss, SquaredLoss
+from graphfuse.paths.api import solve_path
+from graphfuse.paths.path import Path
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution
+from graphfuse.storage import load, save
+from graphfuse.tracking.tracker import Step, Tracker
+
+if TYPE_CHECKING:
+    from graphfuse.estimators.clustering import ConvexClustering
+    from graphfuse.estimators.regression import NetworkLassoRegressor
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "ConvexClustering",
+    "EvolvingGraph",
+    "Graph",
+    "NetworkLassoRegressor",
+    "Path",
+    "Progress",
+    "RidgeLoss",
+    "Solution",
+    "SquaredLoss",
+    "Step",
+    "Tracker",
+    "grid_graph",
+    "knn_graph",
+    "load",
+    "save",
+    "solve",
+    "solve_path",
+]
+
+# These bring in scikit-learn, matplotlib or Dask, so they load on first use.
+_ESTIMATORS = {"ConvexClustering": "clustering", "NetworkLassoRegressor": "regression"}
+_SUBMODULES = ("bounds", "distributed", "plot")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ESTIMATORS:
+        return getattr(importlib.import_module(f"graphfuse.estimators.{_ESTIMATORS[name]}"), name)
+    if name in _SUBMODULES:
+        return importlib.import_module(f"graphfuse.{name}")
+    raise AttributeError(f"module 'graphfuse' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

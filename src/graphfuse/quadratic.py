@@ -48,9 +48,13 @@ class Quadratic(NamedTuple):
         """Return ``Σ_i v_iᵀ H_i v_i``."""
         if self.diagonal.size == 1 and not len(self.vectors):
             return self.diagonal.item() * dot(values, values)
+        return float(self.row_energies(values, n_threads).sum())
+
+    def row_energies(self, values: Floats, n_threads: int = 1) -> Floats:
+        """Return each ``v_iᵀ H_i v_i``."""
         energies = np.empty(len(values))
         row_energies(n_threads, self.diagonal, self.vectors, values, energies)
-        return float(energies.sum())
+        return energies
 
     def take(self, rows: Indices) -> "Quadratic":
         """Return the terms of some rows, without the floor."""

@@ -5,7 +5,7 @@ from numba import prange
 
 from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels.jit import ParallelKernel, inline, kernel
-from graphfuse.kernels.simd import lowest_bit
+from graphfuse.kernels.simd import lowest_bit, prefetch
 
 OPEN_GROUPS = 62  # one bit each in an int64
 
@@ -35,37 +35,40 @@ def grow_tiles(
     `rank` holds -1 on entry and becomes the inverse of `order`.
     """
     n = len(order)
-    placed = visited = 0
-    border = 0  # no node before this place in the order has an unplaced neighbour
-    border_edge = unreached = 0
+    border = np.empty(n, np.int32)  # placed nodes whose tile was full before their turn came
+    n_border = passed = placed = visited = unreached = 0
     while placed < n:
         if visited == placed:
             seed = -1
-            while seed < 0 and border < placed:
-                position = starts[order[border]] + border_edge
-                if position == starts[order[border] + 1]:
-                    border, border_edge = border + 1, 0
-                elif rank[neighbors[position]] < 0:
-                    seed = neighbors[position]
-                else:
-                    border_edge += 1
+            while seed < 0 and passed < n_border:
+                for position in range(starts[border[passed]], starts[border[passed] + 1]):
+                    if rank[neighbors[position]] < 0:
+                        seed = neighbors[position]
+                        break
+                passed += seed < 0
             if seed < 0:
                 while rank[unreached] >= 0:
                     unreached += 1
                 seed = unreached
             order[placed], rank[seed] = seed, placed
             placed += 1
-        node = order[visited]
-        visited += 1
-        tile_end = ((visited - 1) // tile_size + 1) * tile_size
-        for position in range(starts[node], starts[node + 1]):
-            if placed == tile_end:
-                visited = placed
-                break
-            other = neighbors[position]
-            if rank[other] < 0:
-                order[placed], rank[other] = other, placed
-                placed += 1
+        tile_end = min((visited // tile_size + 1) * tile_size, n)
+        while visited < placed < tile_end:
+            prefetch(neighbors, starts[order[min(visited + 4, placed - 1)]])
+            prefetch(starts, order[min(visited + 8, placed - 1)])
+            node = np.uint32(order[visited])
+            for position in range(starts[node], starts[node + 1]):
+                # No branch on whether the neighbour is new: it could not be predicted.
+                other = neighbors[position]
+                known = rank[other]
+                order[placed], rank[other] = other, placed if known < 0 else known
+                placed += known < 0
+                if placed == tile_end:
+                    break
+            visited += placed < tile_end
+        while visited < placed:
+            border[n_border] = order[visited]
+            n_border, visited = n_border + 1, visited + 1
 
 
 @ParallelKernel

@@ -49,15 +49,12 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, cou
 
 
 def _row_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    table, nodes, slot, stride, column = arguments[:5]
-    width = signature.args[5].count
-    node_data = context.make_array(signature.args[1])(context, builder, nodes).data
-    pointers = []
-    for row in range(LANES // width):
-        node = builder.load(builder.gep(node_data, [builder.add(slot, slot.type(row))]))
-        offset = builder.add(builder.mul(builder.zext(node, slot.type), stride), column)
-        pointers.append(_pointer(context, builder, signature.args[0], table, offset, width))
-    return pointers
+    table, rows, column = arguments[:3]
+    width = LANES // signature.args[1].count
+    return [
+        _pointer(context, builder, signature.args[0], table, builder.add(row, column), width)
+        for row in cgutils.unpack_tuple(builder, rows)
+    ]
 
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
@@ -102,6 +99,20 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring a cache line in. An offset out of bounds is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = _pointer(context, builder, array, *arguments, 1)
+        operands = [builder.bitcast(pointer, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))]
+        prototype = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, operands)
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
 def spread(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """Read one value for each row of a vector, and repeat it over that row's lanes."""
 
@@ -126,32 +137,46 @@ def splat(_: Any, value: Any, array: Any) -> Any:
 
 
 @intrinsic
-def gather(_: Any, table: Any, nodes: Any, slot: Any, stride: Any, column: Any, lanes: Any) -> Any:
-    """Read the rows ``nodes[slot], nodes[slot + 1], ...`` of `table`, from `column` on."""
+def rows_at(_: Any, nodes: Any, slot: Any, stride: Any, lanes: Any) -> Any:
+    """Return the offsets of one vector's rows: ``stride`` times ``nodes[slot], ...``."""
+    offsets = types.UniTuple(types.intp, LANES // lanes.count)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = _row_pointers(context, builder, signature, arguments)
-        rows = [builder.load(pointer, align=4) for pointer in pointers]
-        while len(rows) > 1:
-            both = range(2 * rows[0].type.count)
-            rows = [_shuffle(builder, *rows[k : k + 2], both) for k in range(0, len(rows), 2)]
-        return rows[0]
+        array, first, step = arguments[:3]
+        start = builder.gep(context.make_array(nodes)(context, builder, array).data, [first])
+        indices = [builder.load(builder.gep(start, [first.type(k)])) for k in range(len(offsets))]
+        scaled = [builder.mul(builder.zext(index, first.type), step) for index in indices]
+        return context.make_tuple(builder, offsets, scaled)
 
-    return Vector(table.dtype)(table, nodes, types.intp, types.intp, types.intp, lanes), emit
+    return offsets(nodes, types.intp, types.intp, lanes), emit
 
 
 @intrinsic
-def scatter(
-    _: Any, table: Any, nodes: Any, slot: Any, stride: Any, column: Any, lanes: Any, vector: Any
-) -> Any:
-    """Write the rows that `gather` reads."""
+def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
+    """Read `rows` of `table` side by side, from `column` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = _row_pointers(context, builder, signature, arguments)
+        parts = [builder.load(pointer, align=4) for pointer in pointers]
+        while len(parts) > 1:
+            both = range(2 * parts[0].type.count)
+            parts = [_shuffle(builder, *parts[k : k + 2], both) for k in range(0, len(parts), 2)]
+        return parts[0]
+
+    return Vector(table.dtype)(table, rows, types.intp), emit
+
+
+@intrinsic
+def scatter(_: Any, table: Any, rows: Any, column: Any, vector: Any) -> Any:
+    """Write what `gather` reads."""
+    width = LANES // rows.count
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         for row, pointer in enumerate(_row_pointers(context, builder, signature, arguments)):
-            picks = range(row * lanes.count, (row + 1) * lanes.count)
-            builder.store(_shuffle(builder, arguments[6], arguments[6], picks), pointer, align=4)
+            picks = range(row * width, (row + 1) * width)
+            builder.store(_shuffle(builder, arguments[3], arguments[3], picks), pointer, align=4)
 
-    return types.void(table, nodes, types.intp, types.intp, types.intp, lanes, vector), emit
+    return types.void(table, rows, types.intp, vector), emit
 
 
 def _across_row(combine: Callable[..., Any]) -> Any:

@@ -16,8 +16,8 @@ from graphfuse.kernels.union_find import union
 @inline
 def _difference(net: Network, lanes: Lanes, x: Array, slot: int, column: int) -> Any:
     width = row_width(x, lanes)
-    head = simd.gather(x, net.heads, slot, width, column, lanes)
-    return head - simd.gather(x, net.tails, slot, width, column, lanes)
+    head = simd.gather(x, simd.rows_at(net.heads, slot, width, lanes), column)
+    return head - simd.gather(x, simd.rows_at(net.tails, slot, width, lanes), column)
 
 
 @inline
@@ -65,8 +65,8 @@ def _link_task(
             if net.p == 1:
                 gap, squares = _lane_terms(net, lanes, x, flow, slot, column)
                 wanted = simd.unequal_integer_bits(
-                    simd.gather(parents, heads, slot, width, column, lanes),
-                    simd.gather(parents, tails, slot, width, column, lanes),
+                    simd.gather(parents, simd.rows_at(heads, slot, width, lanes), column),
+                    simd.gather(parents, simd.rows_at(tails, slot, width, lanes), column),
                 )
             else:
                 gap, squares = _row_terms(net, lanes, x, flow, slot)

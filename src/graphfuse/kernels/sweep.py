@@ -16,6 +16,14 @@ from graphfuse.kernels.network import Lanes, Network, row_width, split_job
 from graphfuse.kernels.simd import LANES
 
 NODE_CHUNK = 8192  # values in one job of a pass over the nodes
+_CACHED_VALUES = 400_000  # beyond this, rows miss the cache often enough to repay a prefetch
+
+
+@inline
+def _prefetch_rows(x: Array, rows: tuple[int, ...], width: int) -> None:
+    for column in range(0, min(width, 4 * LANES), LANES):
+        for row in rows:
+            simd.prefetch(x, row + column)
 
 
 @inline
@@ -31,19 +39,25 @@ def _sweep(
     head_share, tail_share, step = one, one, simd.splat(0.5, x)
     for visit in range((stop - start) // pack):
         slot = stop - (visit + 1) * pack if back else start + visit * pack
+        head_rows = simd.rows_at(heads, slot, width, lanes)
+        tail_rows = simd.rows_at(tails, slot, width, lanes)
+        if len(lanes) >= 8 and x.size > _CACHED_VALUES:
+            soon = max(slot - 8 * pack, start) if back else min(slot + 8 * pack, stop - pack)
+            _prefetch_rows(x, simd.rows_at(heads, soon, width, lanes), width)
+            _prefetch_rows(x, simd.rows_at(tails, soon, width, lanes), width)
         radius = simd.spread(radii, slot, lanes)
         if len(head_mobility):
             head_share = simd.spread(head_mobility, slot, lanes)
             tail_share = simd.spread(tail_mobility, slot, lanes)
             step = one / (head_share + tail_share)
 
-        def free_step(slot: int, column: int, step: Any) -> tuple[Any, Any, Any, Any]:
+        def free_step(column: int) -> tuple[Any, Any, Any, Any]:
             before = simd.load(flow, slot * width + column)
             if not back:
                 last = simd.load(out, slot * width + column)
                 before = simd.multiply_add(push, before - last, before)
-            head = simd.gather(x, heads, slot, width, column, lanes)
-            tail = simd.gather(x, tails, slot, width, column, lanes)
+            head = simd.gather(x, head_rows, column)
+            tail = simd.gather(x, tail_rows, column)
             return simd.multiply_add(step, head - tail, before), before, head, tail
 
         # The projection clips at `limit` (box), scales by it (ball) or shrinks by it (l1 ball).
@@ -51,7 +65,7 @@ def _sweep(
         if p == 2:
             squares = zero
             for column in range(0, width, LANES):
-                free = free_step(slot, column, step)[0]
+                free = free_step(column)[0]
                 squares = simd.multiply_add(free, free, squares)
             limit = simd.minimum(radius / simd.sqrt(simd.row_sum(squares, lanes)), one)
         elif p > 2:
@@ -59,7 +73,7 @@ def _sweep(
             while True:  # Michelot's iteration: the threshold rises to its exact value
                 excess, count = zero, zero
                 for column in range(0, width, LANES):
-                    size = simd.absolute(free_step(slot, column, step)[0])
+                    size = simd.absolute(free_step(column)[0])
                     excess = excess + simd.where_greater(size, limit, size, zero)
                     count = count + simd.where_greater(size, limit, one, zero)
                 count = simd.maximum(simd.row_sum(count, lanes), one)
@@ -69,7 +83,7 @@ def _sweep(
                 limit = simd.maximum(raised, limit)
 
         for column in range(0, width, LANES):
-            free, before, head, tail = free_step(slot, column, step)
+            free, before, head, tail = free_step(column)
             if p == 1:
                 after = simd.maximum(simd.minimum(free, limit), zero - limit)
             elif p == 2:
@@ -79,8 +93,8 @@ def _sweep(
             simd.store(out, slot * width + column, after)
             head = simd.multiply_add(head_share, before - after, head)
             tail = simd.multiply_add(tail_share, after - before, tail)
-            simd.scatter(x, heads, slot, width, column, lanes, head)
-            simd.scatter(x, tails, slot, width, column, lanes, tail)
+            simd.scatter(x, head_rows, column, head)
+            simd.scatter(x, tail_rows, column, tail)
 
 
 @inline
@@ -152,12 +166,14 @@ def _scatter_task(net: Network, lanes: Lanes, flow: Array, out: Array, task: int
     heads, tails = net.heads, net.tails
     width = row_width(out, lanes)
     for slot in range(net.task_starts[task], net.task_starts[task + 1], LANES // len(lanes)):
+        head_rows = simd.rows_at(heads, slot, width, lanes)
+        tail_rows = simd.rows_at(tails, slot, width, lanes)
         for column in range(0, width, LANES):
             amount = simd.load(flow, slot * width + column)
-            head = simd.gather(out, heads, slot, width, column, lanes)
-            tail = simd.gather(out, tails, slot, width, column, lanes)
-            simd.scatter(out, heads, slot, width, column, lanes, head + amount)
-            simd.scatter(out, tails, slot, width, column, lanes, tail - amount)
+            head = simd.gather(out, head_rows, column)
+            tail = simd.gather(out, tail_rows, column)
+            simd.scatter(out, head_rows, column, head + amount)
+            simd.scatter(out, tail_rows, column, tail - amount)
 
 
 @ParallelKernel
@@ -180,7 +196,6 @@ def _resync_chunk(
     mobility: Array,
     net_out: Array,
     x: Array,
-    last_x: Array,
     chunk: int,
 ) -> tuple[float, float]:
     width = row_width(x, lanes)
@@ -192,7 +207,6 @@ def _resync_chunk(
         exact = aim - share * outflow
         error = exact - simd.load(x, offset)
         simd.store(x, offset, exact)
-        simd.store(last_x, offset, simd.load(last_x, offset) + error)
         simd.store(net_out, offset, zero)
         value += simd.total(outflow * (aim + exact))
         drift += simd.total(error * error / share)
@@ -207,7 +221,6 @@ def resync(
     mobility: Array,
     divergence: Array,
     x: Array,
-    last_x: Array,
     sums: Floats,
 ) -> None:
     """Recompute `x` from `divergence`, which is cleared, and so undo the drift of rounding.
@@ -218,5 +231,5 @@ def resync(
     for job in prange(len(sums)):
         block, chunk = split_job(np.int64(job), blocks, n_chunks)
         sums[job, 0], sums[job, 1] = _resync_chunk(
-            lanes, target[block], mobility, divergence[block], x[block], last_x[block], chunk
+            lanes, target[block], mobility, divergence[block], x[block], chunk
         )

@@ -9,9 +9,7 @@ from graphfuse.solvers.splitting import Splitting
 
 
 class Admm(Splitting):
-    """One iteration is one round of the λ-, u- and mu-updates."""
-
-    first_check = 4
+    """Rounds of the λ-, u- and mu-updates."""
 
     def restart(self) -> None:
         """Drop the momentum, and let the copies u and z agree with V."""
@@ -21,7 +19,8 @@ class Admm(Splitting):
 
     def step(self, budget: int) -> int:
         """Run one round."""
-        self._update_lambda()
+        count = min(int(self.patience), budget)
+        self._update_lambda(count)
         move = 0.0
         if self.beta:
             self._update_u()
@@ -29,9 +28,9 @@ class Admm(Splitting):
         if not self.plain_loss:
             move += self._update_z()
         self.watch(move)
-        return 1
+        return count
 
-    def _update_lambda(self) -> None:
+    def _update_lambda(self, count: int) -> None:
         """Move V = Qᵀλ towards the minimiser of the augmented Lagrangian, by a few sweeps."""
         if self.plain_loss:
             pull, weight = self.form.center, 1.0
@@ -42,7 +41,7 @@ class Admm(Splitting):
         flows, residual = self.flows, self.flows.x[0]
         self._last_x += target - self.V - residual  # the momentum carries over to the new target
         residual[...] = target - self.V
-        flows.iterate(flows.all_blocks, int(self.patience), self._last_x)
+        flows.iterate(flows.all_blocks, count, self._last_x)
         self.V[...] = target - residual
 
     def _update_u(self) -> None:

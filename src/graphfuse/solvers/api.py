@@ -1,28 +1,12 @@
 """The public `solve`."""
 
-import dataclasses
 from collections.abc import Callable
 
 from graphfuse.graphs.graph import Graph
 from graphfuse.losses import Loss
 from graphfuse.solvers.options import MAX_ITER, Options, check_alpha, check_problem
-from graphfuse.solvers.solution import Progress, Solution
+from graphfuse.solvers.solution import Progress, Solution, Start
 from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.validation import as_number, as_real_array, check_type, finite_copy
-
-
-def _checked_warm_start(start: Solution, loss: Loss, graph: Graph) -> Solution:
-    check_type("warm_start", start, Solution, "a Solution from solve or a Tracker")
-    rows = loss._data.shape
-    arrays = {}
-    for name, shape in {"x": rows, "centers": rows, "dual": (len(graph.edges), rows[1])}.items():
-        array = as_real_array(f"warm_start.{name}", getattr(start, name))
-        if array.shape != shape:
-            raise ValueError(
-                f"warm_start.{name} has shape {array.shape}, but this problem needs {shape}"
-            )
-        arrays[name] = finite_copy(f"warm_start.{name}", array)
-    return dataclasses.replace(start, alpha=as_number("warm_start.alpha", start.alpha), **arrays)
 
 
 def solve(
@@ -60,7 +44,7 @@ def solve(
     tol : float
         Stop when ``gap <= tol * objective``.
     max_iter : int
-        The most iterations. One is a pair of sweeps over the edges, or a round of the ADMM.
+        The most iterations. One is a forward and a backward sweep over the edges.
     warm_start : Solution, optional
         An earlier solution of the same shape. Its data, alpha and options may differ.
     n_jobs : int, optional
@@ -82,8 +66,9 @@ def solve(
     check_problem(loss, graph)
     alpha = check_alpha(alpha, graph)
     options = Options(p, beta, s, solver, tol, max_iter, n_jobs, callback)
+    start = None
     if warm_start is not None:
-        warm_start = _checked_warm_start(warm_start, loss, graph)
-    solution = Solver(loss._form, graph, options).solve(alpha, warm_start)
+        start = Start.checked("warm_start", warm_start, len(graph.edges), loss.A.shape)
+    solution = Solver(loss._form, graph, options).solve(alpha, start)
     warn_unless_converged(solution, options)
     return solution

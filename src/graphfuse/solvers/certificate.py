@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.arrays import Floats
+from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.graph import Graph
 from graphfuse.kernels.edges import measure_edges, scatter_dual
@@ -26,6 +26,34 @@ class Terms(NamedTuple):
     gap: float
 
 
+class EdgeFigures(NamedTuple):
+    """Each edge's length in the p norm, and that length's excess over ``λ · (Y_i - Y_j)``."""
+
+    lengths: Floats
+    gaps: Floats
+
+    @classmethod
+    def measure(
+        cls, edges: Indices, centers: Floats, dual: Floats, p: float, n_threads: int = 1
+    ) -> "EdgeFigures":
+        """Gather them from the centres."""
+        figures = cls(np.empty(len(edges)), np.empty(len(edges)))
+        measure_edges(n_threads, edges, centers, dual, p, *figures)
+        return figures
+
+    def terms(self, weights: Floats, alpha: float) -> Terms:
+        """Sum them into the penalty and its gap."""
+        return Terms(alpha * dot(weights, self.lengths), alpha * dot(weights, self.gaps))
+
+
+class Certified(NamedTuple):
+    """A solution, with what its certificate worked out on the way."""
+
+    solution: Solution
+    V: Floats
+    edges: EdgeFigures
+
+
 def entry_norm(values: Floats, order: float) -> float:
     """Return the 1, 2 or inf norm over all entries."""
     if order == 2:
@@ -33,11 +61,13 @@ def entry_norm(values: Floats, order: float) -> float:
     return float(abs(values).sum() if order == 1 else abs(values).max())
 
 
-def divergence(graph: Graph, alpha: float, dual: Floats, n_threads: int) -> Floats:
+def divergence(
+    edges: Indices, weights: Floats, alpha: float, dual: Floats, n_nodes: int, n_threads: int = 1
+) -> Floats:
     """Return V = Qᵀλ."""
-    out = np.zeros((graph.n_nodes, dual.shape[1]))
+    out = np.zeros((n_nodes, dual.shape[1]))
     n_blocks = max(1, min(n_threads, dual.shape[1] // 32))  # narrower ones share cache lines
-    scatter_dual(n_blocks, graph._edges, graph._weights, alpha, dual, out, n_blocks)
+    scatter_dual(n_blocks, edges, weights, alpha, dual, out, n_blocks)
     return out
 
 
@@ -57,15 +87,6 @@ def node_terms(
     if options.beta:
         gap += max(options.beta * entry_norm(V, options.s) - dot(V, x - centers), 0.0)
     return Terms(objective, gap)
-
-
-def edge_terms(
-    graph: Graph, alpha: float, centers: Floats, dual: Floats, p: float, n_threads: int = 1
-) -> tuple[Terms, Floats]:
-    """Return the penalty and its excess over ``λ · QY``, and each edge's length."""
-    lengths, gaps = np.empty((2, len(dual)))
-    measure_edges(n_threads, graph._edges, centers, dual, p, lengths, gaps)
-    return Terms(alpha * dot(graph._weights, lengths), alpha * dot(graph._weights, gaps)), lengths
 
 
 def offset_within_reach(centers: Floats, offset: Floats, beta: float, s: float) -> Floats:
@@ -90,12 +111,14 @@ def certify(
     arrays: tuple[Floats, Floats, Floats, Floats],
     n_iter: int,
     n_threads: int,
-) -> Solution:
+) -> Certified:
     """Build the solution for feasible `arrays`: x, the centres, the dual and its divergence."""
     x, centers, dual, V = arrays
     nodes = node_terms(form, x, centers, V, options, n_threads)
-    edges, lengths = edge_terms(graph, alpha, centers, dual, options.p, n_threads)
+    figures = EdgeFigures.measure(graph._edges, centers, dual, options.p, n_threads)
+    edges = figures.terms(graph._weights, alpha)
     objective, gap = nodes.objective + edges.objective, nodes.gap + edges.gap
-    labels = label_components(graph._edges, graph.n_nodes, lengths, n_threads)
+    labels = label_components(graph._edges, graph.n_nodes, figures.lengths, n_threads)
     converged = gap <= options.tol * objective < np.inf
-    return Solution(x, centers, dual, labels, objective, gap, converged, n_iter, alpha)
+    solution = Solution(x, centers, dual, labels, objective, gap, converged, n_iter, alpha)
+    return Certified(solution, V, figures)

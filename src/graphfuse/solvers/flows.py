@@ -14,7 +14,9 @@ from graphfuse.solvers.layout import Blocking, Layout
 # No flow comes near these radii in working units, and their products stay finite.
 _LARGEST_RADIUS = {4: 1e18, 8: 1e120}
 _VALUES_PER_CALL = 1e8  # Python sees Ctrl-C only between kernel calls
-_CAUTION = 30.0
+# How much more an edge's gap must be than the cost of closing it. Under the Euclidean norm, short
+# edges between clusters turn slowly and so keep a gap for long.
+_CAUTION = {1.0: 30.0, 2.0: 300.0, np.inf: 30.0}
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -68,9 +70,9 @@ class Flows:
 
     def promote(self) -> None:
         """Carry on in float64, keeping the momentum."""
-        values, x = self.values, self.x
+        values = self.values
         self._allocate(np.float64)
-        self.values[...], self.x[...] = values, x
+        self.values[...] = values
         self.set_factor(self.factor)
 
     def set_factor(self, factor: float) -> None:
@@ -126,15 +128,16 @@ class Flows:
                     self.n_threads, self.net, self.blocking.lanes, wave, *state, self.ages, pairs
                 )
 
-    def add_divergence(self, blocks: Indices, out: Array) -> None:
-        """Add each node's net outflow to `out`."""
+    def add_divergence(self, blocks: Indices, out: Array, *, last: bool = False) -> None:
+        """Add each node's net outflow to `out`, for the current flow or the one before."""
+        which = 1 - self.current if last else self.current
         sweep.add_divergence(
-            self.n_threads, self.net, self.blocking.lanes, blocks, self.values, self.current, out
+            self.n_threads, self.net, self.blocking.lanes, blocks, self.values, which, out
         )
 
-    def snap(self, blocks: Indices, point: Array, out: Array, caution: float = _CAUTION) -> Floats:
+    def snap(self, blocks: Indices, point: Array, out: Array, caution: float = 0.0) -> Floats:
         """Find the clusters of `point` and write their means. Return each block's energy moved."""
-        state = point, self.values, self.current, caution, self.parents
+        state = point, self.values, self.current, caution or _CAUTION[self.p], self.parents
         snap.link(self.n_threads, self.net, self.blocking.lanes, blocks, *state)
         return self.average(blocks, point, out)
 

@@ -17,10 +17,10 @@ from graphfuse.solvers.monitor import Monitor
 from graphfuse.solvers.sweeps import Sweeps
 
 # "Reach" is how far a typical edge can pull its ends, in units of its own length.
-_GROUPING_REACH = 1.5
-_COARSEN_FROM_REACH = 10.0
+_GROUPING_REACH = 1.25
+_COARSEN_FROM_REACH = 8.0
 _FEWEST_NODES = 1000
-_LEAST_SHRINKAGE = 2.5
+_LEAST_SHRINKAGE = 2.0
 _GROUPING_ITERATIONS = 16
 _INSIDE_ITERATIONS = 8
 _WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
@@ -84,7 +84,7 @@ class Level(Sweeps):
             self.restart()
             self.advance(_GROUPING_ITERATIONS)
             monitor.n_iter += _GROUPING_ITERATIONS
-            flows.snap(flows.all_blocks, flows.x, self.centers, caution=1.0)
+            flows.snap(flows.all_blocks, flows.x, self.centers, caution=3.0)
             parents = singletons(n_nodes + 1)
             ends = flows.net.heads, flows.net.tails
             coarsen.join_equal_rows(flows.n_threads, *ends, self.centers, parents)

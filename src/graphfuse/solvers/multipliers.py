@@ -14,12 +14,7 @@ from graphfuse.solvers.splitting import Splitting
 
 
 class Multipliers(Splitting):
-    """One iteration is one sweep pair; the multipliers move every few."""
-
-    def restart(self) -> None:
-        """Drop the momentum."""
-        super().restart()
-        self._last_V = self.V.copy()
+    """Re-aims every sweep pair, and moves the multipliers every few."""
 
     def _offset(self, V: Floats, out: Floats) -> Floats:
         self.combine(1.0, self.mu, self.rho, V, out)
@@ -33,7 +28,7 @@ class Multipliers(Splitting):
         step_size = 1 / (1 / (self.form.modulus + self.tau) + self.rho)
         for _ in range(count):
             push = momentum.py_func(flows.ages[0])
-            ahead = self.combine(1 + push, self.V, -push, self._last_V, self._last_V)
+            ahead = self.combine(1 + push, self.V, -push, self.last_V, self.last_V)
             # The sweep's residual is a gradient step: the centres that `ahead` implies.
             self.loss_prox(ahead, x)
             self.combine(
@@ -41,7 +36,7 @@ class Multipliers(Splitting):
             )
             target = self.combine(1.0, ahead, 1.0, x, ahead)
             flows.iterate(flows.all_blocks, 1)
-            self._last_V, self.V = self.V, self.combine(1.0, target, -1.0, x, target)
+            self.last_V, self.V = self.V, self.combine(1.0, target, -1.0, x, target)
 
         move = 0.0
         if self.beta:

@@ -27,8 +27,12 @@ def _central_values(rows: Floats, components: Indices, s: float) -> Floats:
 
 def fused_for_free(rows: Floats, graph: Graph, beta: float, s: float) -> Floats | None:
     """Return centres within beta of `rows` that are constant on each component, if any exist."""
+    for edge in range(min(len(graph._edges), 8)):  # one long edge settles it
+        head, tail = graph._edges[edge]
+        if graph._weights[edge] > 0 and abs(rows[head] - rows[tail]).max() > 2 * beta:
+            return None
     components = label_components(graph._edges, graph.n_nodes, graph._weights == 0)
-    # Rows of one component that share a centre are at most 2 beta apart: a cheap first test.
+    # Rows that share a centre are at most 2 beta apart, which is cheaper to test than to find it.
     members = rows[np.flatnonzero(components == np.bincount(components).argmax())]
     half = len(members) // 2
     if half and entry_norm(members[:half] - members[-half:], DUAL_NORM[s]) > 2 * beta:

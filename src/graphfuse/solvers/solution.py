@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from graphfuse.arrays import Floats, Indices
+from graphfuse.validation import as_number, as_real_array, check_type, finite_copy
 
 
 class ConvergenceWarning(UserWarning):
@@ -39,7 +40,7 @@ class Solution:
     centers : ndarray of shape (n, d)
         The fused rows Y, bit-identical within a cluster. With ``beta = 0`` they equal `x`.
     dual : ndarray of shape (m, d)
-        λ. Row k belongs to ``graph.edges[k]``.
+        λ. Row k belongs to ``graph.edges[k]``. It is None in a solution from a `Path`.
     labels : ndarray of shape (n,)
         The components of the edges whose two centres are equal, numbered by first row.
     objective : float
@@ -74,3 +75,31 @@ class Solution:
             f"Solution(alpha={self.alpha:.4g}, n_clusters={self.n_clusters}, "
             f"objective={self.objective:.8g}, gap={self.gap:.2g}, converged={self.converged})"
         )
+
+
+class Start(NamedTuple):
+    """The part of a solution that a warm start needs."""
+
+    x: Floats
+    centers: Floats
+    dual: Floats
+    alpha: float
+
+    @classmethod
+    def checked(
+        cls, name: str, solution: Solution, n_edges: int, shape: tuple[int, ...]
+    ) -> "Start":
+        """Copy a caller's solution, which must fit data of this shape."""
+        check_type(name, solution, Solution, "a Solution")
+        if solution.dual is None:
+            raise ValueError(f"{name} has no dual: a Path does not keep them")
+        arrays = []
+        for part, needed in {"x": shape, "centers": shape, "dual": (n_edges, shape[1])}.items():
+            array = as_real_array(f"{name}.{part}", getattr(solution, part))
+            if array.shape != needed:
+                raise ValueError(
+                    f"{name}.{part} has shape {array.shape}, but this problem needs {needed}"
+                )
+            arrays.append(finite_copy(f"{name}.{part}", array))
+        x, centers, dual = arrays
+        return cls(x, centers, dual, as_number(f"{name}.alpha", solution.alpha))

@@ -13,6 +13,7 @@ from graphfuse.memory import require_memory
 from graphfuse.quadratic import Quadratic
 from graphfuse.solvers import certificate
 from graphfuse.solvers.admm import Admm
+from graphfuse.solvers.certificate import Certified
 from graphfuse.solvers.flows import Flows
 from graphfuse.solvers.layout import Blocking, Layout, build_layout
 from graphfuse.solvers.monitor import Monitor
@@ -20,7 +21,7 @@ from graphfuse.solvers.multilevel import Level
 from graphfuse.solvers.multipliers import Multipliers
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.shortcuts import fused_for_free
-from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution
+from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution, Start
 from graphfuse.solvers.splitting import Splitting
 from graphfuse.solvers.units import Units
 
@@ -61,18 +62,24 @@ class Solver:
         return tol >= 5e-7 and self.options.p != np.inf and weights.min() > 1e-6 * weights.max()
 
     def solve(
-        self, alpha: float, warm_start: Solution | None = None, *, max_gap: float | None = None
+        self, alpha: float, warm_start: Start | None = None, *, max_gap: float | None = None
     ) -> Solution:
         """Solve to the tolerance or, if it is given, to the absolute `max_gap`.
 
         Without a `warm_start`, the flows of the last solve are the start.
         """
+        return self.solve_in_detail(alpha, warm_start, max_gap=max_gap).solution
+
+    def solve_in_detail(
+        self, alpha: float, warm_start: Start | None = None, *, max_gap: float | None = None
+    ) -> Certified:
+        """Solve, and also return what the certificate worked out."""
         options = self.options
         self.n_threads = resolve_threads(
             options.n_jobs, len(self.graph._edges) * self._blocking.n_features
         )
-        if (solution := self._solve_without_flow(alpha)) is not None:
-            return solution
+        if (result := self._solve_without_flow(alpha)) is not None:
+            return result
         method = self._prepare(alpha, warm_start, max_gap)
         tol = options.tol if max_gap is None else 0.0
         monitor = Monitor(
@@ -83,35 +90,37 @@ class Solver:
         else:
             self._run_splitting(method, monitor, warm=warm_start is not None)
         for attempt in range(_ATTEMPTS):
-            solution = self._certify(method, alpha, monitor.n_iter)
-            reached = solution.converged if max_gap is None else solution.gap <= max_gap
+            result = self._certify(method, alpha, monitor.n_iter)
+            reached = (
+                result.solution.converged if max_gap is None else result.solution.gap <= max_gap
+            )
             if reached or not monitor.remaining or attempt == _ATTEMPTS - 1:
                 break
-            del solution  # its dual is as large as the next
+            del result  # its dual is as large as the next
             monitor.tighten()
             if attempt and isinstance(method, Level):
                 method.promote()
             method.run(monitor)
-        return solution
+        return result
 
-    def _solve_without_flow(self, alpha: float) -> Solution | None:
+    def _solve_without_flow(self, alpha: float) -> Certified | None:
         form, graph, options = self.form, self.graph, self.options
         centers: Floats | None = None
         if alpha == 0 or not self._has_edges:
             centers = form.center.copy()
-        elif options.beta:
+        else:
             centers = fused_for_free(form.center, graph, options.beta, options.s)
         if centers is None:
             return None
         dual = np.zeros((len(graph._edges), centers.shape[1]))
         arrays = form.center.copy(), centers, dual, np.zeros_like(centers)
-        solution = certificate.certify(form, graph, alpha, options, arrays, 0, self.n_threads)
+        result = certificate.certify(form, graph, alpha, options, arrays, 0, self.n_threads)
         if options.callback is not None:
-            options.callback(Progress(0, solution.objective, solution.gap))
-        return solution
+            options.callback(Progress(0, result.solution.objective, result.solution.gap))
+        return result
 
     def _prepare(
-        self, alpha: float, warm_start: Solution | None, max_gap: float | None
+        self, alpha: float, warm_start: Start | None, max_gap: float | None
     ) -> Level | Splitting:
         if self._method is None:
             self._units = Units.of(self.form)
@@ -160,10 +169,12 @@ class Solver:
                 return
         method.run(monitor, feasible=warm)
 
-    def _certify(self, method: Level | Splitting, alpha: float, n_iter: int) -> Solution:
+    def _certify(self, method: Level | Splitting, alpha: float, n_iter: int) -> Certified:
         form, options, units, flows = self.form, self.options, self._units, method.flows
-        dual = flows.dual()
-        V = certificate.divergence(self.graph, alpha, dual, self.n_threads)
+        graph, dual = self.graph, flows.dual()
+        V = certificate.divergence(
+            graph._edges, graph._weights, alpha, dual, graph.n_nodes, self.n_threads
+        )
         if isinstance(method, Level):
             x = centers = method.pool(form.center + certificate.displacement(form, V))
         else:
@@ -172,7 +183,7 @@ class Solver:
                 offset = units.length * flows.to_rows(method.mu[None])
                 x = certificate.offset_within_reach(centers, offset, options.beta, options.s)
         arrays = x, centers, dual, V
-        return certificate.certify(form, self.graph, alpha, options, arrays, n_iter, self.n_threads)
+        return certificate.certify(form, graph, alpha, options, arrays, n_iter, self.n_threads)
 
 
 def warn_unless_converged(solution: Solution, options: Options, stacklevel: int = 3) -> None:

@@ -17,22 +17,22 @@ from graphfuse.solvers.monitor import Monitor
 from graphfuse.solvers.units import Units
 
 _IMBALANCE = 3.0
+_FIRST_CHECK = 16
 
 
 class Splitting:
     """The base of a method for any loss and beta. Node arrays hold one block, in sweep order."""
-
-    first_check = 16  # iterations
 
     def __init__(self, flows: Flows, form: Quadratic, units: Units, beta: float, s: float) -> None:
         self.flows, self.beta, self.s = flows, beta / units.length, s
         self.form = self._arrange(form, units)
         self.plain_loss = form.is_isotropic and form.diagonal.size == 1
         self.X = self.form.center.copy()
-        self.V, self.mu, self.centers = (flows.node_zeros()[0] for _ in range(3))
+        self.V, self.last_V, self.mu, self.centers = (flows.node_zeros()[0] for _ in range(4))
         self.rho = 3.0 if beta else 0.0
         self.tau = 0.0 if self.plain_loss else min(float(np.median(self.form.diagonal)), 1.0)
-        self._least_move = np.inf
+        self._largest_tau = 4 * form.stiffness / units.curvature
+        self._least_move, self._gap = np.inf, 0.0
         self.patience = 4.0  # sweep pairs between two updates of the multipliers
 
     def _arrange(self, form: Quadratic, units: Units) -> Quadratic:
@@ -49,11 +49,11 @@ class Splitting:
         return Quadratic(center, diagonal, vectors, form.floor / units.energy)
 
     def step(self, budget: int) -> int:
-        """Advance to the next update of the multipliers. Return the iterations spent."""
+        """Advance to the next update of the multipliers. Return the sweep pairs spent."""
         raise NotImplementedError
 
     def restart(self) -> None:
-        """Drop the momentum, and make whatever the method derives from V agree with it."""
+        """Drop the momentum."""
         self.flows.ages[:] = 0
         self._least_move = np.inf
 
@@ -83,11 +83,13 @@ class Splitting:
             self.patience = min(1.5 * self.patience, 1000)
             self.restart()
         elif move > 0:
-            self._least_move = min(self._least_move, move)
+            self._least_move = min(self._least_move, max(move, 1e-6 * self._gap))
 
     def _refresh_divergence(self) -> None:
-        self.V[...] = 0
-        self.flows.add_divergence(self.flows.all_blocks, self.V[None])
+        # Both, or the momentum would amplify the rounding that only one of them has lost.
+        for out, last in ((self.V, False), (self.last_V, True)):
+            out[...] = 0
+            self.flows.add_divergence(self.flows.all_blocks, out[None], last=last)
 
     def measure(self) -> tuple[float, float, float, float]:
         """Snap the centres. Return the objective, the gap, and the parts that mu and X cause."""
@@ -116,8 +118,10 @@ class Splitting:
             self.rho /= 2
         if loss_gap > _IMBALANCE * rest and self.tau > 1e-3 * self.form.modulus:
             self.tau /= 2
-        elif _IMBALANCE * loss_gap < rest and self.tau < 1e3:
+        elif _IMBALANCE * loss_gap < rest and self.tau < self._largest_tau:
             self.tau *= 2
+        if self.tau * self.rho > 4:  # rho then limits the step, and tau only slows X down
+            self.tau = 4 / self.rho
         if (self.rho, self.tau) != before:
             self._least_move = np.inf
 
@@ -129,16 +133,17 @@ class Splitting:
         budget = monitor.remaining if pause is None else min(pause, monitor.remaining)
         self._refresh_divergence()
         self.restart()
-        done, next_check = 0, 0 if feasible else self.first_check
+        done, next_check = 0, 0 if feasible else _FIRST_CHECK
         while True:
             if done >= min(next_check, budget):
                 objective, gap, beta_gap, loss_gap = self.measure()
+                self._gap = gap
                 monitor.report(objective, gap)
                 if gap <= monitor.goal(objective) or done >= budget:
                     return bool(gap <= monitor.goal(objective))
                 if done:
                     self._rebalance(gap, beta_gap, loss_gap)
-                next_check = min(1.15 * done, done + 200) + self.first_check / 2
+                next_check = min(1.15 * done, done + 200) + _FIRST_CHECK / 2
             spent = self.step(budget - done)
             done += spent
             monitor.n_iter += spent

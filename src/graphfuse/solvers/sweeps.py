@@ -7,9 +7,10 @@ from graphfuse.kernels import sweep
 from graphfuse.solvers.flows import Flows, aligned_zeros
 from graphfuse.solvers.monitor import Monitor
 
-# float32 serves while its drift is this far below the goal, and for no more iterations than this.
+# float32 serves while its drift is this far below the goal, and while progress is as expected.
 _DRIFT_MARGIN = 20
-_LONGEST_FLOAT32_RUN = 3000
+_LONGEST_FLOAT32_RUN = 1000
+_MOST_FLOAT32_CHECKS = 4
 
 
 class Sweeps:
@@ -23,28 +24,27 @@ class Sweeps:
         """Aim at new n x d data, keeping the flows."""
         self.rows = target
         self._load_target()
-        self.last_x = self.flows.node_zeros()
 
     def _load_target(self) -> None:
         flows = self.flows
         self.target, self.centers = flows.node_zeros(), flows.node_zeros()
         self.target[...] = flows.to_blocks(self.rows)
-        self._divergence = flows.node_zeros()
+        self.last_x, self._divergence = flows.node_zeros(), flows.node_zeros()
 
     def promote(self) -> None:
         """Carry on in float64."""
         if self.flows.dtype == np.float32:
             self.flows.promote()
             self._load_target()
-            last_x, self.last_x = self.last_x, self.flows.node_zeros()
-            self.last_x[...] = last_x
+            self.resync(self.flows.all_blocks)
+            self.resync(self.flows.all_blocks, last=True)
 
-    def resync(self, blocks: Indices) -> tuple[Floats, Floats]:
-        """Recompute x from the flows. Return each block's dual value and the drift removed."""
+    def resync(self, blocks: Indices, *, last: bool = False) -> tuple[Floats, Floats]:
+        """Recompute x, or the last x, from the flows. Return each block's dual value and drift."""
         flows = self.flows
-        flows.add_divergence(blocks, self._divergence)
+        flows.add_divergence(blocks, self._divergence, last=last)
         sums = np.empty((len(blocks) * -(-flows.x[0].size // sweep.NODE_CHUNK), 2))
-        state = self.target, flows.mobility, self._divergence, flows.x, self.last_x
+        state = self.target, flows.mobility, self._divergence, self.last_x if last else flows.x
         sweep.resync(flows.n_threads, flows.blocking.lanes, blocks, *state, sums)
         values, drifts = sums.reshape(len(blocks), -1, 2).sum(axis=1).T
         return values, drifts
@@ -75,17 +75,19 @@ class Sweeps:
         gaps = np.full(n_blocks, np.inf)
         gap_per_gain = np.ones(n_blocks)  # predicts a block's gap from its last batch's gain
         checked_at = np.full(n_blocks, np.inf)
+        n_checks = np.zeros(n_blocks, int)
         if feasible or budget == 0:
             gaps = self.measure(active)
             monitor.report(values.sum() + gaps.sum(), gaps.sum())
             active = active[gaps > monitor.goal(values + gaps, n_blocks)]
         done = 0
         while len(active) and done < budget:
-            count = min(max(4, done // 6), 64, budget - done)
+            count = min(max(4, done // 6), 32, budget - done)
             flows.iterate(active, count, self.last_x)
             done += count
             monitor.n_iter += count
             new_values, drifts = self.resync(active)
+            self.resync(active, last=True)  # or the momentum would carry the drift on
             gains, values[active] = new_values - values[active], new_values
             goals = monitor.goal(abs(new_values), n_blocks)
             # A loss within float32's rounding says nothing about the momentum.
@@ -94,18 +96,20 @@ class Sweeps:
             gains = np.maximum(gains, noise)
 
             due = (gains * gap_per_gain[active] <= goals) | (gains <= noise)
-            due |= (done >= 1.5 * checked_at[active]) | (done == budget)
+            due |= (done >= 1.3 * checked_at[active]) | (done == budget)
             measured = active if monitor.callback else active[due]
             if len(measured):
                 gaps[measured] = self.measure(measured)
                 monitor.report(values.sum() + gaps.sum(), gaps.sum())
             checked = active[due]
             checked_at[checked] = done
+            n_checks[checked] += 1
             gap_per_gain[checked] = gaps[checked] / (gains[due] + 1e-300)
             unfinished = ~due | (gaps[active] > goals)
             active = active[unfinished]
-            too_noisy = (drifts * _DRIFT_MARGIN > goals)[unfinished & (gains < 100 * goals)].any()
-            if len(active) and (too_noisy or done > _LONGEST_FLOAT32_RUN):
+            too_noisy = (drifts * _DRIFT_MARGIN > goals)[unfinished].any()
+            stalled = (n_checks[active] >= _MOST_FLOAT32_CHECKS) | (done > _LONGEST_FLOAT32_RUN)
+            if too_noisy or stalled.any():
                 self.promote()
         return not len(active)
 

@@ -1,0 +1,55 @@
+"""Join the components of a graph by short edges, in the manner of Borůvka's algorithm."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
+
+from graphfuse.arrays import Floats, Indices
+from graphfuse.graphs.components import edge_lengths, label_components
+from graphfuse.graphs.search import nearest_others
+
+
+def _propose(points: Floats, components: Indices, seed: int, n_threads: int) -> Indices:
+    """Return for each component an edge to a near one, found among a sample of every component."""
+    counts = np.bincount(components)
+    per_component = int(np.clip(2000 // len(counts), 4, 200))
+    shuffled = np.random.default_rng(seed).permutation(len(points))
+    shuffled = shuffled[np.argsort(components[shuffled], kind="stable")]
+    place = np.arange(len(points)) - np.repeat(np.cumsum(counts) - counts, counts)
+    sample = shuffled[place < per_component]
+    # A list longer than a component's sample must hold a row of another component.
+    k = min(per_component, len(sample) - 1)
+    nearest = sample[nearest_others(points[sample], k, "auto", seed, n_threads)]
+    foreign = (components[nearest] != components[sample, None]).argmax(axis=1)
+    edges = np.column_stack([sample, nearest[np.arange(len(sample)), foreign]])
+    ranked = np.lexsort((edge_lengths(edges, points), components[sample]))
+    return edges[ranked[np.unique(components[sample][ranked], return_index=True)[1]]]
+
+
+def _shorten(points: Floats, components: Indices, edges: Indices) -> None:
+    """Move each end in turn to the row of its component that is nearest to the other end."""
+    # An extra coordinate sets the components so far apart that one tree can search each alone.
+    apart = components * (4 * np.linalg.norm(np.ptp(points, axis=0)) or 1.0)
+    tree = KDTree(np.column_stack([points, apart]), balanced_tree=False)
+    for side in (0, 1, 0, 1):
+        queries = np.column_stack([points[edges[:, 1 - side]], apart[edges[:, side]]])
+        edges[:, side] = tree.query(queries)[1]
+
+
+def connecting_edges(points: Floats, edges: Indices, seed: int, n_threads: int) -> Indices:
+    """Return the fewest edges that make the graph connected. Each round halves the components."""
+    components = label_components(edges, len(points))
+    added = [np.empty((0, 2), np.int64)]
+    while (count := int(components.max()) + 1) > 1:
+        proposals = _propose(points, components, seed, n_threads)
+        _shorten(points, components, proposals)
+        proposals = proposals[np.argsort(edge_lengths(proposals, points), kind="stable")]
+        # Ranks stand for lengths: they are never zero, and they name their edge.
+        ranks = scipy.sparse.csr_array(
+            (np.arange(1.0, count + 1), components[proposals].T.astype(np.int32)), (count, count)
+        )
+        chosen = proposals[minimum_spanning_tree(ranks).data.astype(int) - 1]
+        added.append(np.sort(chosen, axis=1))
+        components = label_components(components[chosen], count)[components]
+    return np.concatenate(added)

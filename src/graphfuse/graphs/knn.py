@@ -1,0 +1,109 @@
+"""The k-nearest-neighbour graph and its weights."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphfuse.arrays import Floats, Indices
+from graphfuse.graphs.components import edge_lengths
+from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.search import nearest_others
+from graphfuse.kernels.threads import resolve_threads
+from graphfuse.memory import require_memory
+from graphfuse.validation import as_count, as_table, check_choice, check_jobs
+
+WEIGHTINGS = ("inverse", "gaussian", "uniform")
+_SHORTEST = 1e-3  # of the median length: repeated rows get a finite weight
+_LIGHTEST = 1e-8  # a Gaussian weight that underflowed would cut an outlier off
+
+
+def undirected_edges(nearest: Indices) -> Indices:
+    """Return each pair of neighbours once, lower index first, sorted."""
+    rows = np.arange(len(nearest))[:, None]
+    keys = (np.minimum(rows, nearest) << 32 | np.maximum(rows, nearest)).ravel()
+    keys.sort()
+    keys = keys[np.diff(keys, prepend=-1) != 0]
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
+
+
+def typical_length(lengths: Floats) -> float:
+    """Return the median length or, if that is zero, the median of the positive ones."""
+    if not lengths.any():
+        return 0.0
+    return float(np.median(lengths) or np.median(lengths[lengths > 0]))
+
+
+def weigh(lengths: Floats, typical: float, weighting: str) -> Floats:
+    """Turn edge lengths into weights that do not depend on the data's unit."""
+    if weighting == "uniform" or not typical:
+        return np.ones(len(lengths))
+    if weighting == "inverse":
+        return typical / np.maximum(lengths, _SHORTEST * typical)
+    return np.maximum(np.exp(-0.5 * np.minimum(lengths / typical, 10) ** 2), _LIGHTEST)
+
+
+def count_neighbors(n_neighbors: int, n_rows: int) -> int:
+    """Return the neighbours that each row can have, if their lists fit in memory."""
+    k = min(as_count("n_neighbors", n_neighbors), n_rows - 1)
+    require_memory(56 * n_rows * k, f"a graph of {n_rows:,} rows with n_neighbors={k:,}")
+    return k
+
+
+def knn_graph(
+    points: ArrayLike,
+    n_neighbors: int = 10,
+    weights: str = "inverse",
+    connect: bool = False,
+    method: str = "auto",
+    random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+    n_jobs: int | None = None,
+) -> Graph:
+    """Join two rows if either is among the other's nearest, by Euclidean distance.
+
+    Parameters
+    ----------
+    points : array_like of shape (n, d) or (n,)
+        The rows. A 1-D array is one column.
+    n_neighbors : int
+        The neighbours of each row; with fewer other rows than this, all of them.
+    weights : {"inverse", "gaussian", "uniform"}
+        With t an edge's length over the median length: ``1 / max(t, 0.001)``,
+        ``max(exp(-t² / 2), 1e-8)``, or 1.
+    connect : bool
+        Whether to join the components by short edges, which come last in ``graph.edges``.
+    method : {"auto", "exact", "nndescent"}
+        "auto" is exact unless the data has both many rows and many features. NN-descent is
+        approximate, and its result depends on the number of threads as well as the seed.
+    random_state : int, numpy.random.Generator, numpy.random.RandomState or None
+        Seeds NN-descent and `connect`.
+    n_jobs : int, optional
+        The most threads to use.
+
+    Returns
+    -------
+    Graph
+    """
+    table = as_table("points", points)
+    k = count_neighbors(n_neighbors, len(table))
+    check_choice("weights", weights, WEIGHTINGS)
+    check_choice("method", method, ("auto", "exact", "nndescent"))
+    check_jobs(n_jobs)
+    if random_state is None or isinstance(
+        random_state, np.random.Generator | np.random.RandomState
+    ):
+        seed = int.from_bytes((random_state or np.random.default_rng()).bytes(4))
+    else:
+        seed = as_count("random_state", random_state, minimum=0) % 2**32
+    if k == 0:
+        return Graph([], n_nodes=1)
+
+    n_threads = resolve_threads(n_jobs)
+    edges = undirected_edges(nearest_others(table, k, method, seed, n_threads))
+    lengths = edge_lengths(edges, table)
+    typical = typical_length(lengths)
+    if connect:
+        from graphfuse.graphs.connect import connecting_edges  # SciPy's graphs are slow to import
+
+        bridges = connecting_edges(table, edges, seed, n_threads)
+        edges = np.concatenate([edges, bridges])
+        lengths = np.concatenate([lengths, edge_lengths(bridges, table)])
+    return Graph(edges, weigh(lengths, typical or typical_length(lengths), weights), len(table))

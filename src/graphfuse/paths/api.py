@@ -1,0 +1,82 @@
+"""The public `solve_path`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from graphfuse.graphs.graph import Graph
+from graphfuse.losses import Loss
+from graphfuse.paths.grid import AutomaticGrid, GivenGrid
+from graphfuse.paths.path import Path, Point
+from graphfuse.solvers.options import Options, check_alpha, check_problem
+from graphfuse.solvers.solution import Start
+from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.validation import as_real_array, finite_copy, reject_where
+
+
+def choose_grid(
+    loss: Loss, graph: Graph, alphas: ArrayLike | None, p: float
+) -> AutomaticGrid | GivenGrid:
+    """Check the caller's alphas, or stand in for them."""
+    if alphas is None:
+        return AutomaticGrid(loss._form, graph, p)
+    values = finite_copy("alphas", as_real_array("alphas", alphas))
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"alphas must be a non-empty 1-D sequence, but has shape {values.shape}")
+    reject_where("alphas", values, values < 0, "must be non-negative")
+    check_alpha(values.max(), graph, "alphas")
+    return GivenGrid(values)
+
+
+def _with_progress_bar(alphas: Iterable[float], total: int | None) -> Iterable[float]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: install graphfuse's progress extra") from error
+    return tqdm(alphas, total=total, unit="alpha")
+
+
+def solve_path(
+    loss: Loss,
+    graph: Graph,
+    alphas: ArrayLike | None = None,
+    *,
+    progress: bool = False,
+    **options: Any,
+) -> Path:
+    """Solve for a range of alpha, each from the solution before and each with its own certificate.
+
+    Parameters
+    ----------
+    loss : SquaredLoss or RidgeLoss
+        The data and its loss.
+    graph : Graph
+        The edges along which rows fuse.
+    alphas : array_like, optional
+        The values to solve for, which are sorted. By default they run from no fusion to full
+        fusion, closer together where the number of clusters jumps.
+    progress : bool
+        Whether to show a progress bar on stderr. It needs the ``progress`` extra.
+    **options
+        `p`, `beta`, `s`, `solver`, `tol`, `max_iter`, `n_jobs` and `callback` as for `solve`, and a
+        `warm_start` for the first alpha.
+
+    Returns
+    -------
+    Path
+    """
+    check_problem(loss, graph)
+    start = options.pop("warm_start", None)
+    if start is not None:
+        start = Start.checked("warm_start", start, len(graph.edges), loss.A.shape)
+    checked = Options.from_keywords(options)
+    grid = choose_grid(loss, graph, alphas, checked.p)
+    solver = Solver(loss._form, graph, checked)
+    points: list[Point] = []
+    values: Iterable[float] = iter(lambda: grid.next_alpha(points), None)
+    for alpha in _with_progress_bar(values, grid.size) if progress else values:
+        solution = solver.solve(alpha, None if points else start)
+        warn_unless_converged(solution, checked)
+        points.append(Point.of(solution))
+    return Path(points)

@@ -1,0 +1,70 @@
+"""Choose the values of alpha. The next one depends only on the points so far, so a job can resume."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from graphfuse.arrays import Floats
+from graphfuse.graphs.components import edge_lengths, label_components
+from graphfuse.graphs.graph import Graph
+from graphfuse.paths.path import Point
+from graphfuse.quadratic import Quadratic
+from graphfuse.solvers.certificate import DUAL_NORM
+
+_JUMP = 1.5  # a step in which the count falls by more than this factor is halved,
+_FINEST_STEP = 1.1  # down to this ratio of alphas
+_LARGEST_ALPHA = 1e150
+
+
+def fusion_thresholds(form: Quadratic, graph: Graph, p: float) -> Floats:
+    """Return for each edge between unequal rows an alpha below which they cannot meet."""
+    edges, weights = graph._edges, graph._weights
+    degrees = np.bincount(edges.ravel(), np.repeat(weights, 2), graph.n_nodes)
+    speeds = degrees / (2 * form.diagonal.min(axis=1))  # the fastest that a row moves with alpha
+    lengths = edge_lengths(edges, form.center, DUAL_NORM[p])
+    counted = (lengths > 0) & (weights > 0)
+    return lengths[counted] / (speeds[edges[counted, 0]] + speeds[edges[counted, 1]])
+
+
+def count_components(graph: Graph) -> int:
+    """Return the number of clusters at full fusion."""
+    return int(label_components(graph._edges, graph.n_nodes, graph._weights == 0).max()) + 1
+
+
+class AutomaticGrid:
+    """Rises from no fusion to full fusion, and goes back to split a step where the count jumps."""
+
+    size = None
+
+    def __init__(self, form: Quadratic, graph: Graph, p: float) -> None:
+        thresholds = fusion_thresholds(form, graph, p)
+        self._first = float(thresholds.min()) / 2 if len(thresholds) else 1.0
+        self._fewest = count_components(graph)
+
+    def next_alpha(self, points: Sequence[Point]) -> float | None:
+        """Return the alpha to solve next, or None at the end."""
+        if not points:
+            return self._first
+        counts = sorted((point.alpha, point.n_clusters) for point in points)
+        for (low, more), (high, fewer) in itertools.pairwise(counts):
+            if more > max(_JUMP * fewer, fewer + 1) and high > _FINEST_STEP * low:
+                return math.sqrt(low) * math.sqrt(high)
+        alpha, count = counts[-1]
+        if count <= self._fewest or alpha > _LARGEST_ALPHA:
+            return None
+        little_change = len(counts) > 1 and counts[-2][1] < 1.02 * count
+        return alpha * (4 if little_change else 2)
+
+
+class GivenGrid:
+    """The caller's values, ascending."""
+
+    def __init__(self, alphas: Floats) -> None:
+        self._alphas = np.sort(alphas)
+        self.size = len(alphas)
+
+    def next_alpha(self, points: Sequence[Point]) -> float | None:
+        """Return the alpha to solve next, or None at the end."""
+        return float(self._alphas[len(points)]) if len(points) < self.size else None

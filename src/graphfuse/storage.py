@@ -1,0 +1,159 @@
+"""Save and load results: a ZIP archive of one JSON header and NumPy arrays (docs/file-format.md)."""
+
+import contextlib
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import IO, Any
+
+import numpy as np
+
+from graphfuse.atomic import atomic_write
+from graphfuse.graphs.graph import Graph
+from graphfuse.losses import RidgeLoss, SquaredLoss
+from graphfuse.paths.path import Path, Point
+from graphfuse.solvers.solution import Solution
+from graphfuse.tracking.tracker import Tracker
+from graphfuse.validation import check_type
+
+FORMAT_VERSION = 1
+_HEADER = "graphfuse.json"
+# What reading a cut, altered or foreign archive can raise.
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError,
+    AttributeError, RuntimeError,
+)  # fmt: skip
+
+File = str | os.PathLike[str] | IO[bytes]
+
+
+def _restore_tracker(**state: Any) -> Tracker:
+    tracker = Tracker.__new__(Tracker)
+    tracker.__setstate__(state)
+    return tracker
+
+
+def _restore_path(points: list[dict[str, Any]]) -> Path:
+    return Path([Point(**point) for point in points])
+
+
+def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
+    return lambda obj: {name: getattr(obj, name) for name in names}
+
+
+# For each kind: its class, how to list its fields, and how to rebuild it from them.
+_KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[..., Any]]] = {
+    "graph": (Graph, _attributes("edges", "weights", "n_nodes"), Graph),
+    "squared_loss": (SquaredLoss, _attributes("A", "weights"), SquaredLoss),
+    "ridge_loss": (RidgeLoss, _attributes("A", "y", "gamma"), RidgeLoss),
+    "solution": (Solution, vars, Solution),
+    "path": (Path, lambda path: {"points": [p._asdict() for p in path._points]}, _restore_path),
+    "tracker": (Tracker, Tracker.__getstate__, _restore_tracker),
+}
+
+
+def _encode(value: Any, name: str, archive: zipfile.ZipFile) -> Any:
+    """Write the arrays in `value` to the archive, and return the rest as JSON values."""
+    for kind, (cls, fields, _) in _KINDS.items():
+        if isinstance(value, cls):
+            return {"$kind": kind} | _encode(fields(value), name, archive)
+    if isinstance(value, np.ndarray):
+        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, value, allow_pickle=False)
+        return {"$array": f"{name}.npy"}
+    if isinstance(value, dict):
+        return {key: _encode(item, f"{name}/{key}", archive) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_encode(item, f"{name}/{k}", archive) for k, item in enumerate(value)]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$float" in value:
+        return float(value["$float"])
+    if "$array" in value:
+        with archive.open(value["$array"]) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            if member.read(1):  # reading to the end is what checks the CRC
+                raise ValueError(f"{value['$array']} is longer than its array")
+        return array
+    fields = {key: _decode(item, archive) for key, item in value.items() if key != "$kind"}
+    return _KINDS[value["$kind"]][2](**fields) if "$kind" in value else fields
+
+
+def _is_path(file: File, method: str) -> bool:
+    if not isinstance(file, str | os.PathLike) and not hasattr(file, method):
+        raise TypeError(f"file must be a path or a binary file object, not {type(file).__name__}")
+    return isinstance(file, str | os.PathLike)
+
+
+def write_archive(file: Any, content: Any) -> None:
+    """Write any nesting of dictionaries, lists, numbers, arrays and the saved kinds."""
+    opened = atomic_write(file) if _is_path(file, "write") else contextlib.nullcontext(file)
+    with opened as stream, zipfile.ZipFile(stream, "w") as archive:
+        header = {"version": FORMAT_VERSION, "content": _encode(content, "content", archive)}
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
+
+
+def read_archive(file: Any) -> Any:
+    """Read what `write_archive` wrote."""
+    with open(file, "rb") if _is_path(file, "read") else contextlib.nullcontext(file) as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                header = json.loads(archive.read(_HEADER))
+                if header["version"] <= FORMAT_VERSION:
+                    return _decode(header["content"], archive)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{file} is not a graphfuse file, or is truncated or damaged ({error})"
+            ) from error
+    raise ValueError(
+        f"{file} has format version {header['version']}, which is newer than this graphfuse reads "
+        f"({FORMAT_VERSION}); upgrade graphfuse"
+    )
+
+
+def save(file: File, obj: Graph | Solution | Path | Tracker) -> None:
+    """Write a result to a file that every later version of graphfuse can open.
+
+    Parameters
+    ----------
+    file : path or binary file object
+        Where to write; no suffix is added. A path is replaced atomically.
+    obj : Graph, Solution, Path or Tracker
+        What to write.
+    """
+    check_type("obj", obj, Graph | Solution | Path | Tracker, "a Graph, Solution, Path or Tracker")
+    write_archive(file, obj)
+
+
+def load(file: File) -> Any:
+    """Read what `save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    file : path or binary file object
+        Where to read.
+
+    Returns
+    -------
+    Graph, Solution, Path or Tracker
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, of another kind or from a newer graphfuse.
+    """
+    content = read_archive(file)
+    if not isinstance(content, Graph | Solution | Path | Tracker):
+        raise ValueError(f"{file} holds a job's checkpoint, not a saved result")
+    return content

@@ -1,0 +1,1 @@
+"""Solutions that follow evolving data."""
