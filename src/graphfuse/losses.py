@@ -1,5 +1,8 @@
 """The losses: what each row pays for moving away from its own data."""
 
+import functools
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,6 +24,7 @@ class Loss:
 
     _data: Floats
     _form: Quadratic
+    _shape: tuple[int, ...]
 
     @property
     def A(self) -> Floats:
@@ -28,7 +32,7 @@ class Loss:
         return read_only(self._data)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({len(self._data)} rows, {self._data.shape[1]} features)"
+        return f"{type(self).__name__}({self._shape[0]} rows, {self._shape[1]} features)"
 
 
 class SquaredLoss(Loss):
@@ -37,29 +41,45 @@ class SquaredLoss(Loss):
     Parameters
     ----------
     A : array_like of shape (n, d) or (n,)
-        The data, which is copied. A 1-D array is one column.
+        The data, which is copied. A 1-D array is one column. A Dask array is left where it is
+        for `graphfuse.distributed.solve`; any other use loads it.
     weights : array_like of shape (n,) or (n, d), optional
         The positive weights c, for each row or each entry. The default is 1.
     """
 
     def __init__(self, A: ArrayLike, weights: ArrayLike | None = None) -> None:
-        self._data = as_table("A", A)
+        self._lazy: Any = A if hasattr(A, "__dask_graph__") and hasattr(A, "rechunk") else None
+        if self._lazy is None:
+            self._data = as_table("A", A)
+            self._shape = self._data.shape
+        elif self._lazy.ndim in (1, 2) and self._lazy.size > 0:
+            self._shape = (*self._lazy.shape, 1)[:2]
+        else:
+            raise ValueError(f"A must be a non-empty table of known shape, not {self._lazy.shape}")
         self._weights = None
-        diagonal = np.ones((1, 1))
         if weights is not None:
             given = as_real_array("weights", weights)
-            n, d = self._data.shape
+            n, d = self._shape
             if given.shape not in ((n,), (n, 1), (n, d)):
                 raise ValueError(
                     f"weights must have shape ({n},) or ({n}, {d}) to match A, not {given.shape}"
                 )
             self._weights = finite_copy("weights", given)
             reject_where("weights", given, self._weights <= 0, "must be positive")
-            diagonal = self._weights.reshape(n, -1)
-            # The solver's fastest route needs to see that weights repeat.
-            if (diagonal == diagonal[:, :1]).all():
-                diagonal = diagonal[: 1 if (diagonal == diagonal[0, 0]).all() else n, :1].copy()
-        self._form = Quadratic(self._data, diagonal)
+
+    @functools.cached_property
+    def _data(self) -> Floats:  # type: ignore[override]
+        return as_table("A", self._lazy)
+
+    @functools.cached_property
+    def _form(self) -> Quadratic:  # type: ignore[override]
+        if self._weights is None:
+            return Quadratic(self._data, np.ones((1, 1)))
+        diagonal = self._weights.reshape(len(self._weights), -1)
+        # The solver's fastest route needs to see that weights repeat.
+        if (diagonal == diagonal[:, :1]).all():
+            diagonal = diagonal[: 1 if (diagonal == diagonal[0, 0]).all() else None, :1].copy()
+        return Quadratic(self._data, diagonal)
 
     @property
     def weights(self) -> Floats | None:
@@ -82,6 +102,7 @@ class RidgeLoss(Loss):
 
     def __init__(self, A: ArrayLike, y: ArrayLike, gamma: float) -> None:
         self._data = as_table("A", A)
+        self._shape = self._data.shape
         self._gamma = as_number("gamma", gamma, positive=True)
         targets, n = as_real_array("y", y), len(self._data)
         if targets.shape not in ((n,), (n, 1)):
@@ -104,6 +125,21 @@ class RidgeLoss(Loss):
     def gamma(self) -> float:
         """The ridge penalty."""
         return self._gamma
+
+
+class InterceptRidgeLoss(Loss):
+    """Ridge with an unpenalised intercept in column 0 of each row's model, for checked input."""
+
+    def __init__(self, features: Floats, y: Floats, gamma: float) -> None:
+        self._data = np.column_stack([np.ones(len(y)), features])
+        self._shape = self._data.shape
+        center = np.zeros(self._shape)
+        center[:, 0] = y
+        if features.shape[1]:
+            diagonal = np.append(0.0, np.full(features.shape[1], gamma))[None]
+            self._form = Quadratic(center, diagonal, self._data)
+        else:
+            self._form = Quadratic(center, np.ones((1, 1)))
 
 
 def check_loss(name: str, loss: object) -> None:

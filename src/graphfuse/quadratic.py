@@ -17,8 +17,8 @@ class Quadratic(NamedTuple):
     """
 
     center: Floats  # n x d: the minimiser
-    diagonal: Floats  # the c_i: 1 x 1, n x 1 or n x d
-    vectors: Floats = NO_VECTORS  # the a_i: n x d, with a 1 x 1 diagonal; or empty
+    diagonal: Floats  # the c_i: 1 x 1, n x 1 or n x d; with vectors, 1 x 1 or (0, c, ..., c)
+    vectors: Floats = NO_VECTORS  # the a_i: n x d, or empty
     floor: float = 0.0
 
     @property
@@ -28,7 +28,10 @@ class Quadratic(NamedTuple):
 
     @property
     def modulus(self) -> float:
-        """The smallest curvature: μ in ``gap >= μ |X - X*|²``."""
+        """A lower bound on the curvature: μ in ``gap >= μ |X - X*|²``."""
+        if len(self.vectors) and self.diagonal[0, 0] == 0:  # an unpenalised intercept
+            squares = np.square(self.vectors)
+            return float((squares[:, 0] / (1 + squares.sum(axis=1) / self.diagonal[0, 1])).min())
         return float(self.diagonal.min())
 
     @property

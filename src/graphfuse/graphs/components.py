@@ -3,6 +3,7 @@
 import numpy as np
 
 from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.edges import join_closed_edges, measure_edges
 from graphfuse.kernels.union_find import number_sets, singletons
 
@@ -11,7 +12,16 @@ def edge_lengths(edges: Indices, points: Floats, p: float = 2.0, n_threads: int 
     """Return the distance between the ends of each edge, in float64."""
     lengths = np.empty(len(edges))
     edges = np.ascontiguousarray(edges, dtype=np.int32)
-    measure_edges(n_threads, edges, points, np.empty((0, 0)), p, lengths, lengths[:0])
+    measure_edges(
+        n_threads,
+        columns_of(points.shape[1]),
+        edges,
+        points,
+        np.empty((0, 0)),
+        p,
+        lengths,
+        lengths[:0],
+    )
     return lengths
 
 

@@ -4,20 +4,38 @@ import numpy as np
 from numba import prange
 
 from graphfuse.arrays import Floats, Indices
-from graphfuse.kernels.jit import ParallelKernel, kernel
+from graphfuse.kernels.columns import Columns, count_columns
+from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.simd import prefetch
 from graphfuse.kernels.union_find import union
 
 EDGE_CHUNK = 2048
 
 
+@inline
+def _prefetch_ends(edges: Indices, k: int, table: Floats, column: int) -> None:
+    soon = np.uint64(min(k + 16, len(edges) - 1))
+    prefetch(table, edges[soon, 0] * table.shape[1] + column)
+    prefetch(table, edges[soon, 1] * table.shape[1] + column)
+
+
 @kernel
 def _scatter_columns(
-    edges: Indices, weights: Floats, alpha: float, dual: Floats, out: Floats, start: int, stop: int
+    columns: Columns,
+    edges: Indices,
+    weights: Floats,
+    alpha: float,
+    dual: Floats,
+    out: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     for k in range(len(edges)):
+        _prefetch_ends(edges, k, out, start)
         head, tail = np.uint32(edges[k, 0]), np.uint32(edges[k, 1])
         radius = alpha * weights[k] if head != tail else 0.0
-        for column in range(np.uint64(start), np.uint64(stop)):
+        for offset in range(count_columns(columns, stop - start)):
+            column = np.uint64(start + offset)
             flow = radius * dual[k, column]
             out[head, column] += flow
             out[tail, column] -= flow
@@ -25,31 +43,46 @@ def _scatter_columns(
 
 @ParallelKernel
 def scatter_dual(
-    edges: Indices, weights: Floats, alpha: float, dual: Floats, out: Floats, n_blocks: int
+    columns: Columns,
+    edges: Indices,
+    weights: Floats,
+    alpha: float,
+    dual: Floats,
+    out: Floats,
+    n_blocks: int,
 ) -> None:
-    """Add Qᵀλ to `out`, in `n_blocks` blocks of features."""
+    """Add Qᵀλ to `out`, in `n_blocks` blocks of features. Narrow rows must be one block."""
     d = dual.shape[1]
     for job in prange(n_blocks):
         block = np.int64(job)
         start, stop = block * d // n_blocks, (block + 1) * d // n_blocks
-        _scatter_columns(edges, weights, alpha, dual, out, start, stop)
+        _scatter_columns(columns, edges, weights, alpha, dual, out, start, stop)
 
 
 @kernel
 def _measure_chunk(
-    edges: Indices, y: Floats, dual: Floats, p: float, lengths: Floats, gaps: Floats, chunk: int
+    columns: Columns,
+    edges: Indices,
+    y: Floats,
+    dual: Floats,
+    p: float,
+    lengths: Floats,
+    gaps: Floats,
+    chunk: int,
 ) -> None:
-    start, stop = chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(edges))
-    for k in range(np.uint64(start), np.uint64(stop)):
+    for index in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(edges))):
+        _prefetch_ends(edges, index, y, 0)
+        k = np.uint64(index)
         head, tail = np.uint32(edges[k, 0]), np.uint32(edges[k, 1])
         sizes = squares = largest = work = 0.0
-        for column in range(y.shape[1]):
+        for column in range(count_columns(columns, y.shape[1])):
             difference = y[head, column] - y[tail, column]
             sizes += abs(difference)
             squares += difference * difference
             largest = max(largest, abs(difference))
             if len(dual):
                 work += difference * dual[k, column]
+        # The largest entry keeps a length from being zero when its squares underflow.
         lengths[k] = sizes if p == 1 else max(np.sqrt(squares), largest) if p == 2 else largest
         if len(dual):
             gaps[k] = max(lengths[k] - work, 0.0)
@@ -57,21 +90,28 @@ def _measure_chunk(
 
 @ParallelKernel
 def measure_edges(
-    edges: Indices, y: Floats, dual: Floats, p: float, lengths: Floats, gaps: Floats
+    columns: Columns,
+    edges: Indices,
+    y: Floats,
+    dual: Floats,
+    p: float,
+    lengths: Floats,
+    gaps: Floats,
 ) -> None:
     """Gather QY, unweighted: each edge's length in the p norm, and its excess over ``λ · Δy``.
 
     With an empty `dual`, only the lengths are written.
     """
     for chunk in prange((len(edges) + EDGE_CHUNK - 1) // EDGE_CHUNK):
-        _measure_chunk(edges, y, dual, p, lengths, gaps, np.int64(chunk))
+        _measure_chunk(columns, edges, y, dual, p, lengths, gaps, np.int64(chunk))
 
 
 @kernel
 def _join_chunk(edges: Indices, lengths: Floats, parents: Indices, chunk: int) -> None:
-    for k in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(edges))):
-        if lengths[k] == 0:
-            union(parents, edges[k, 0], edges[k, 1], 0)
+    for index in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(edges))):
+        head, tail = np.uint32(edges[index, 0]), np.uint32(edges[index, 1])
+        if (lengths[index] == 0) & (parents[head, 0] != parents[tail, 0]):
+            union(parents, head, tail, 0)
 
 
 @ParallelKernel

@@ -61,9 +61,8 @@ def shrink(values: Floats, amount: float, norm: float) -> None:
 
 
 @inline
-def pull_inside(dual: Floats, edge: int, p: float) -> None:
+def pull_inside(dual: Floats, edge: int, d: int, p: float) -> None:
     """Bring one row of a dual into the unit ball, with room for the rounding of its norm."""
-    d = dual.shape[1]
     if p == 1:
         for column in range(d):
             dual[edge, column] = max(-1.0, min(dual[edge, column], 1.0))
@@ -72,17 +71,16 @@ def pull_inside(dual: Floats, edge: int, p: float) -> None:
     for column in range(d):
         size += dual[edge, column] ** 2 if p == 2 else abs(dual[edge, column])
     margin = 1 + (d + 4) * 2.3e-16
-    if size * margin > 1:
-        factor = 1 / (margin * (np.sqrt(size) if p == 2 else size))
-        for column in range(d):
-            dual[edge, column] *= factor
+    factor = min(1 / (margin * (np.sqrt(size) if p == 2 else size)), 1.0)
+    for column in range(d):
+        dual[edge, column] *= factor
 
 
 @ParallelKernel
 def make_feasible(dual: Floats, p: float) -> None:
     """Bring every row of a dual into the unit ball."""
     for edge in prange(len(dual)):
-        pull_inside(dual, edge, p)
+        pull_inside(dual, edge, dual.shape[1], p)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Row by row algebra with ``H_i = diag(c_i) + a_i a_iᵀ``, the curvature of a loss.
 
-`diagonal` is 1 x 1, n x 1 or n x d. `vectors` holds the a_i; it is empty when there are none, and
-otherwise the diagonal is 1 x 1.
+`diagonal` is 1 x 1, n x 1 or n x d. `vectors` holds the a_i, and is empty when there are none. With
+them the diagonal is one row, whose entries after the first are equal.
 """
 
 import numpy as np
@@ -22,14 +22,20 @@ def solve_rows(diagonal: Floats, vectors: Floats, damping: float, values: Floats
     d = values.shape[1]
     for row in prange(len(values)):
         if len(vectors):
-            along, squares = 0.0, diagonal[0, 0] + damping
-            scale = 1 / squares
-            for column in range(d):
+            # The first column is eliminated on its own, since its diagonal entry may be zero.
+            lead, own = vectors[row, 0], diagonal[0, 0] + damping
+            rest = diagonal[0, min(1, diagonal.shape[1] - 1)] + damping
+            pivot = 1 / (own + lead * lead)
+            carried = lead * values[row, 0] * pivot
+            along = squares = 0.0
+            for column in range(1, d):
                 along += vectors[row, column] * values[row, column]
                 squares += vectors[row, column] ** 2
-            along /= squares
-            for column in range(d):
-                values[row, column] = (values[row, column] - along * vectors[row, column]) * scale
+            along = (along - carried * squares) / (rest + own * pivot * squares) if d > 1 else 0.0
+            shared, scale = carried + own * pivot * along, 1 / rest
+            for column in range(1, d):
+                values[row, column] = (values[row, column] - shared * vectors[row, column]) * scale
+            values[row, 0] = (values[row, 0] - lead * along) * pivot
         else:
             for column in range(d):
                 values[row, column] /= _entry(diagonal, row, column) + damping

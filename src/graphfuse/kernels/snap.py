@@ -112,42 +112,44 @@ def link(
 
 
 @kernel
-def _average_block(x: Array, mobility: Array, parents: Indices, out: Array) -> float:
-    n, width = x.shape
-    n_forests = parents.shape[1]
-    span = width // n_forests
+def _average_block(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out: Array) -> float:
+    n, width = len(x), row_width(x, lanes)
+    last_forest = parents.shape[1] - 1
     # Offsets from the root are averaged, so equal values and lone nodes keep their bits.
-    offsets, masses = np.empty((n, width)), np.empty((n, n_forests))
-    spread = 0.0
+    offsets, masses = np.empty((n, width)), np.empty((n, width))
     for node in range(n):
         mass = 1.0 / mobility[node]
-        for forest in range(n_forests):
+        for lane in range(width):
+            forest = np.uint64(min(lane, last_forest))
             root = parents[node, forest] = parents[parents[node, forest], forest]
-            masses[node, forest] = 0.0
-            masses[root, forest] += mass
-            for lane in range(np.uint64(forest * span), np.uint64(forest * span + span)):
-                offsets[node, lane] = 0.0
-                offsets[root, lane] += mass * (x[node, lane] - x[root, lane])
+            offsets[node, lane] = masses[node, lane] = 0.0
+            masses[root, lane] += mass
+            offsets[root, lane] += mass * (x[node, lane] - x[root, lane])
+    spread = 0.0
     for node in range(n):
         squares = 0.0
-        for forest in range(n_forests):
-            root = parents[node, forest]
-            share = 1.0 / masses[root, forest]
-            for lane in range(np.uint64(forest * span), np.uint64(forest * span + span)):
-                out[node, lane] = x[root, lane] + offsets[root, lane] * share
-                squares += (out[node, lane] - x[node, lane]) ** 2
+        for lane in range(width):
+            root = parents[node, np.uint64(min(lane, last_forest))]
+            out[node, lane] = x[root, lane] + offsets[root, lane] / masses[root, lane]
+            squares += (out[node, lane] - x[node, lane]) ** 2
         spread += squares / mobility[node]
     return spread / 2
 
 
 @ParallelKernel
 def average(
-    blocks: Indices, x: Array, mobility: Array, parents: Indices, out: Array, spreads: Floats
+    lanes: Lanes,
+    blocks: Indices,
+    x: Array,
+    mobility: Array,
+    parents: Indices,
+    out: Array,
+    spreads: Floats,
 ) -> None:
     """Write each set's weighted mean to `out`, and half the weighted squared move to `spreads`."""
     for job in prange(len(blocks)):
         block = blocks[job]
-        spreads[job] = _average_block(x[block], mobility, parents[block], out[block])
+        spreads[job] = _average_block(lanes, x[block], mobility, parents[block], out[block])
 
 
 @kernel

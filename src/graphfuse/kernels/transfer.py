@@ -4,10 +4,13 @@ import numpy as np
 from numba import prange
 
 from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.kernels.columns import Columns, count_columns
 from graphfuse.kernels.jit import ParallelKernel, kernel
 from graphfuse.kernels.projections import pull_inside
+from graphfuse.kernels.simd import prefetch
 
 EDGE_CHUNK = 1024
+_AHEAD = 16  # slots lie in no order, so each is fetched this many edges early
 
 
 @ParallelKernel
@@ -32,21 +35,39 @@ def blocks_to_rows(blocks: Array, order: Indices, out: Floats) -> None:
                 out[row, np.uint64(block * width + lane)] = blocks[block, node, lane]
 
 
-@ParallelKernel
-def load_flows(dual: Floats, slots: Indices, weights: Floats, factor: float, flows: Array) -> None:
-    """Write ``factor * weight * dual`` to each edge's slot in the first of the two flows."""
-    d, width = dual.shape[1], flows.shape[3]
-    for edge in prange(len(dual)):
-        slot = slots[edge]
-        if slot >= 0:
-            for block in range(len(flows)):
+@kernel
+def _load_chunk(
+    columns: Columns,
+    dual: Floats,
+    slots: Indices,
+    weights: Floats,
+    factor: float,
+    flows: Array,
+    chunk: int,
+) -> None:
+    d, width = count_columns(columns, dual.shape[1]), count_columns(columns, flows.shape[3])
+    for edge in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(dual))):
+        prefetch(flows, slots[min(edge + _AHEAD, len(slots) - 1)] * flows.shape[3])
+        if slots[edge] >= 0:
+            slot = np.uint32(slots[edge])
+            for block in range((d + width - 1) // width):
                 for lane in range(min(width, d - block * width)):
                     value = dual[edge, np.uint64(block * width + lane)]
-                    flows[block, 0, slot, lane] = value * weights[slot] * factor
+                    flows[block, 0, slot, lane] = value * weights[edge] * factor
+
+
+@ParallelKernel
+def load_flows(
+    columns: Columns, dual: Floats, slots: Indices, weights: Floats, factor: float, flows: Array
+) -> None:
+    """Write ``factor * weight * dual`` to each edge's slot in the first of the two flows."""
+    for chunk in prange((len(dual) + EDGE_CHUNK - 1) // EDGE_CHUNK):
+        _load_chunk(columns, dual, slots, weights, factor, flows, np.int64(chunk))
 
 
 @kernel
 def _export_chunk(
+    columns: Columns,
     flows: Array,
     current: Indices,
     slots: Indices,
@@ -57,28 +78,26 @@ def _export_chunk(
     dual: Floats,
     chunk: int,
 ) -> None:
-    d, width = dual.shape[1], flows.shape[3]
-    edges = range(
-        np.uint64(chunk * EDGE_CHUNK), np.uint64(min((chunk + 1) * EDGE_CHUNK, len(dual)))
-    )
-    for edge in edges:
+    d, width = count_columns(columns, dual.shape[1]), count_columns(columns, flows.shape[3])
+    n_slots, stride = flows.shape[2:]
+    for edge in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(dual))):
         radius = weights[edge] * factor
         # Dividing by the radius as the sweep rounded it puts a saturated edge on the boundary.
         radius = np.float64(flows.dtype.type(radius)) if radius < largest else radius
         scale = 1 / radius if radius > 1e-300 and slots[edge] >= 0 else 0.0
-        slot = np.uint32(max(slots[edge], 0))
-        for block in range(len(flows)):
-            latest = np.uint64(current[block])
+        slot, soon = np.uint32(max(slots[edge], 0)), slots[min(edge + _AHEAD, len(slots) - 1)]
+        for block in range((d + width - 1) // width):
+            latest = np.uint32(current[block])
+            prefetch(flows, ((2 * block + latest) * n_slots + soon) * stride)
             for lane in range(min(width, d - block * width)):
                 value = flows[block, latest, slot, lane] * scale
-                dual[edge, np.uint64(block * width + lane)] = value
-    # A loop of its own, so that the cache misses above overlap.
-    for edge in edges:
-        pull_inside(dual, edge, p)
+                dual[np.uint64(edge), np.uint64(block * width + lane)] = value
+        pull_inside(dual, np.uint64(edge), d, p)
 
 
 @ParallelKernel
 def export_dual(
+    columns: Columns,
     flows: Array,
     current: Indices,
     slots: Indices,
@@ -92,5 +111,6 @@ def export_dual(
 
     An edge's radius is ``factor * weights[edge]``; the sweep capped it at `largest`.
     """
-    for chunk in prange((len(dual) + EDGE_CHUNK - 1) // EDGE_CHUNK):
-        _export_chunk(flows, current, slots, weights, factor, largest, p, dual, np.int64(chunk))
+    for job in prange((len(dual) + EDGE_CHUNK - 1) // EDGE_CHUNK):
+        chunk = np.int64(job)
+        _export_chunk(columns, flows, current, slots, weights, factor, largest, p, dual, chunk)

@@ -11,6 +11,7 @@ import numpy as np
 from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.graph import Graph
+from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.edges import measure_edges, scatter_dual
 from graphfuse.quadratic import Quadratic, dot
 from graphfuse.solvers.options import Options
@@ -38,7 +39,7 @@ class EdgeFigures(NamedTuple):
     ) -> "EdgeFigures":
         """Gather them from the centres."""
         figures = cls(np.empty(len(edges)), np.empty(len(edges)))
-        measure_edges(n_threads, edges, centers, dual, p, *figures)
+        measure_edges(n_threads, columns_of(centers.shape[1]), edges, centers, dual, p, *figures)
         return figures
 
     def terms(self, weights: Floats, alpha: float) -> Terms:
@@ -67,7 +68,7 @@ def divergence(
     """Return V = Qᵀλ."""
     out = np.zeros((n_nodes, dual.shape[1]))
     n_blocks = max(1, min(n_threads, dual.shape[1] // 32))  # narrower ones share cache lines
-    scatter_dual(n_blocks, edges, weights, alpha, dual, out, n_blocks)
+    scatter_dual(n_blocks, columns_of(dual.shape[1]), edges, weights, alpha, dual, out, n_blocks)
     return out
 
 

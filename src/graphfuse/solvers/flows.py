@@ -7,6 +7,7 @@ import numpy as np
 
 from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels import snap, sweep, transfer
+from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.network import Network
 from graphfuse.kernels.simd import LANES
 from graphfuse.solvers.layout import Blocking, Layout
@@ -41,6 +42,7 @@ class Flows:
     ) -> None:
         self.layout, self.blocking, self.p, self.n_threads = layout, blocking, p, n_threads
         self.masses = masses
+        self._columns = columns_of(blocking.n_features)
         n_nodes = len(layout.order)
         # Room for the spare node, and whole vectors in every block.
         self.node_shape = (blocking.n_blocks, (n_nodes // LANES + 1) * LANES, blocking.width)
@@ -104,7 +106,13 @@ class Flows:
         self.current[:] = self.ages[:] = 0
         layout = self.layout
         transfer.load_flows(
-            self.n_threads, dual, layout.slots, layout.weights, self.factor, self.values
+            self.n_threads,
+            self._columns,
+            dual,
+            layout.slots,
+            layout.edge_weights,
+            self.factor,
+            self.values,
         )
 
     def dual(self) -> Floats:
@@ -112,7 +120,9 @@ class Flows:
         slots, weights = self.layout.slots, self.layout.edge_weights
         dual = np.empty((len(slots), self.blocking.n_features))
         radii = weights, self.factor, _LARGEST_RADIUS[self.dtype.itemsize]
-        transfer.export_dual(self.n_threads, self.values, self.current, slots, *radii, self.p, dual)
+        transfer.export_dual(
+            self.n_threads, self._columns, self.values, self.current, slots, *radii, self.p, dual
+        )
         return dual
 
     def iterate(self, blocks: Indices, count: int, last_x: Array | None = None) -> None:
@@ -146,7 +156,9 @@ class Flows:
         moved = np.empty(len(blocks))
         mobility = self.mobility if point.dtype == self.dtype else self.exact_mobility
         n_threads = min(self.n_threads, len(blocks))
-        snap.average(n_threads, blocks, point, mobility, self.parents, out, moved)
+        snap.average(
+            n_threads, self.blocking.lanes, blocks, point, mobility, self.parents, out, moved
+        )
         return moved
 
     def edge_gap(self, blocks: Indices, centers: Array) -> Floats:

@@ -25,7 +25,7 @@ class Multipliers(Splitting):
         """Sweep a few times, then update the multipliers."""
         flows, x, scratch = self.flows, self.flows.x[0], self.centers
         count = min(int(self.patience), budget)
-        step_size = 1 / (1 / (self.form.modulus + self.tau) + self.rho)
+        step_size = 1 / (1 / (self.modulus + self.tau) + self.rho)
         for _ in range(count):
             push = momentum.py_func(flows.ages[0])
             ahead = self.combine(1 + push, self.V, -push, self.last_V, self.last_V)

@@ -110,7 +110,7 @@ class Newton:
         y, center = method.X[: self.n, : self.d], method.form.center[: self.n, : self.d]
         anchor = stored_flow[self.slots, : self.d]
         curvature = self._curvature_blocks()
-        penalty = method.form.modulus
+        penalty = method.modulus
         for _ in range(_ROUNDS):
             for step in range(_STEPS_PER_ROUND):
                 trial = anchor + penalty * (self.incidence @ y)

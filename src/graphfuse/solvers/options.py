@@ -53,10 +53,10 @@ def check_problem(loss: Loss, graph: Graph, loss_name: str = "loss") -> None:
     """Require a loss and a graph over the same rows."""
     check_loss(loss_name, loss)
     check_type("graph", graph, Graph, "a Graph")
-    if graph.n_nodes != len(loss._data):
+    if graph.n_nodes != loss._shape[0]:
         raise ValueError(
-            f"graph has {graph.n_nodes} nodes, but {loss_name} has {len(loss._data)} rows "
-            f"(shape {loss._data.shape})"
+            f"graph has {graph.n_nodes} nodes, but {loss_name} has {loss._shape[0]} rows "
+            f"(shape {loss._shape})"
         )
 
 

@@ -26,11 +26,12 @@ class Splitting:
     def __init__(self, flows: Flows, form: Quadratic, units: Units, beta: float, s: float) -> None:
         self.flows, self.beta, self.s = flows, beta / units.length, s
         self.form = self._arrange(form, units)
+        self.modulus = form.modulus / units.curvature
         self.plain_loss = form.is_isotropic and form.diagonal.size == 1
         self.X = self.form.center.copy()
         self.V, self.last_V, self.mu, self.centers = (flows.node_zeros()[0] for _ in range(4))
         self.rho = 3.0 if beta else 0.0
-        self.tau = 0.0 if self.plain_loss else min(float(np.median(self.form.diagonal)), 1.0)
+        self.tau = 0.0 if self.plain_loss else float(np.median(form.diagonal)) / units.curvature
         self._largest_tau = 4 * form.stiffness / units.curvature
         self._least_move, self._gap = np.inf, 0.0
         self.patience = 4.0  # sweep pairs between two updates of the multipliers
@@ -39,12 +40,13 @@ class Splitting:
         """Express the loss in working units and sweep order, padded like the flows."""
         flows = self.flows
         diagonal = form.diagonal / units.curvature
-        if diagonal.size > 1:
+        if len(diagonal) > 1:
             diagonal = flows.to_blocks(diagonal)[0, :, : diagonal.shape[1]].copy()
             diagonal[diagonal == 0] = 1
         vectors = NO_VECTORS
         if len(form.vectors):
             vectors = flows.to_blocks(form.vectors / units.curvature**0.5)[0]
+            vectors[len(form.vectors) :, 0] = 1  # keeps the spare rows invertible
         center = flows.to_blocks(units.to_working(form.center))[0]
         return Quadratic(center, diagonal, vectors, form.floor / units.energy)
 
@@ -116,7 +118,7 @@ class Splitting:
             self.rho = min(2 * self.rho, 1e6)
         elif _IMBALANCE * beta_gap < rest and self.rho > 1:
             self.rho /= 2
-        if loss_gap > _IMBALANCE * rest and self.tau > 1e-3 * self.form.modulus:
+        if loss_gap > _IMBALANCE * rest and self.tau > 1e-3 * self.modulus:
             self.tau /= 2
         elif _IMBALANCE * loss_gap < rest and self.tau < self._largest_tau:
             self.tau *= 2

@@ -1,6 +1,7 @@
 """Cheap ways to lower a fit's gap. Each only proposes a fit; the certificate decides."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,7 +23,7 @@ def _fusion_patterns(edges: Indices, centers: Floats, p: float) -> Iterator[tupl
     """Yield the columns that fuse together, and which edges are open in them."""
     apart = centers.take(edges[:, 0], axis=0) != centers.take(edges[:, 1], axis=0)
     if p != 1:
-        yield slice(None), apart.any(axis=1)
+        yield slice(None), functools.reduce(np.logical_or, apart.T)
         return
     for column in range(centers.shape[1]):
         yield slice(column, column + 1), apart[:, column]
@@ -77,7 +78,7 @@ class Repairer:
             np.empty(n, np.int32),
         )
         queue[: len(seeds)] = seeds
-        grow_region(edges, *self._incidence, hops, inside, touched, queue, len(seeds))
+        grow_region(*self._incidence, hops, inside, touched, queue, len(seeds))
         return inside, np.flatnonzero(touched)
 
     def proposals(self, fit: Fit, problem: Problem, allowed: float) -> Iterator[Fit]:
@@ -103,7 +104,7 @@ class Repairer:
         if not 0 < len(ranked) - spared <= most_rows / 4:
             return
         seeds = np.flatnonzero(energies >= ranked[spared])
-        for hops in (2, 5):
+        for hops in (2, 4):
             inside, touched = self._region(seeds, hops)
             if np.count_nonzero(inside) > most_rows or not len(touched):
                 return
@@ -119,7 +120,7 @@ def _solve_region(
     local_index = np.full(len(inside), len(rows), np.int32)  # one extra node stands for the outside
     local_index[rows] = np.arange(len(rows))
     edges, weights = graph._edges.take(touched, axis=0), graph._weights[touched]
-    local_edges, duals = local_index[edges], fit.dual.take(touched, axis=0)
+    local_edges, duals = local_index.take(edges), fit.dual.take(touched, axis=0)
     leaves = np.maximum(local_edges[:, 0], local_edges[:, 1]) == len(rows)
     inner, border = np.flatnonzero(~leaves), np.flatnonzero(leaves)
 
@@ -163,5 +164,7 @@ def _solve_region(
 def _patched(array: Floats, rows: Indices, values: Floats) -> Floats:
     """Return a copy with some rows replaced: earlier solutions still share the original."""
     copy = array.copy()
-    copy[rows] = values
+    # As one item a row: NumPy scatters short rows several times faster that way.
+    row = np.dtype((np.void, array.strides[0]))
+    copy.view(row).ravel()[rows] = np.ascontiguousarray(values).view(row).ravel()
     return copy

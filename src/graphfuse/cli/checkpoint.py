@@ -1,0 +1,51 @@
+"""Checkpoints, tied to the data and the options that made them."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from graphfuse.arrays import Array
+from graphfuse.storage import read_archive, write_archive
+
+
+def digest(*arrays: Array) -> str:
+    """Fingerprint arrays by shape and value."""
+    hasher = hashlib.sha256()
+    for array in arrays:
+        hasher.update(repr(array.shape).encode())
+        hasher.update(np.ascontiguousarray(array, dtype="<f8").ravel().data)
+    return hasher.hexdigest()
+
+
+class Checkpoint:
+    """The saved state of one job. With no file, it keeps nothing."""
+
+    def __init__(self, file: Path | None, job: dict[str, Any]) -> None:
+        self.file, self._job = file, {name: json.dumps(value) for name, value in job.items()}
+
+    def read(self) -> dict[str, Any] | None:
+        """Return the state, or None if there is none yet."""
+        if self.file is None or not self.file.exists():
+            return None
+        content = read_archive(self.file)
+        if not isinstance(content, dict) or content.keys() != {"job", "state"}:
+            raise ValueError(f"{self.file} is a saved result, not a checkpoint")
+        for name, value in self._job.items():
+            if content["job"].get(name) != value:
+                self.refuse(name)
+        return content["state"]
+
+    def refuse(self, difference: str) -> None:
+        """Stop, because the checkpoint belongs to another job."""
+        raise ValueError(
+            f"the checkpoint {self.file} was made from other data or options ({difference} "
+            "differs); delete it or name another"
+        )
+
+    def write(self, **state: Any) -> None:
+        """Replace the state, atomically."""
+        if self.file is not None:
+            write_archive(self.file, {"job": self._job, "state": state})

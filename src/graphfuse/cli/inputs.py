@@ -1,0 +1,69 @@
+"""From a command's arguments to its data, graph and options."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphfuse.arrays import Array
+from graphfuse.cli.tables import Format, Table, naming, read_table
+from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.knn import knn_graph
+
+_SOLVER_OPTIONS = ("p", "beta", "s", "solver", "tol", "max_iter", "n_jobs")
+
+
+class Data(NamedTuple):
+    """The chosen columns of one file."""
+
+    values: Array
+    names: list[str]
+    ids: dict[str, list[str]]  # the id column under its name, or nothing
+
+
+def open_table(file: Path, args: Namespace) -> Table:
+    """Read a data file in the format that the arguments give."""
+    return read_table(file, Format(args.delimiter, args.decimal, args.header, args.encoding))
+
+
+def select(table: Table, args: Namespace, also_excluded: tuple[int, ...] = ()) -> Data:
+    """Apply --columns, --drop and --id-column."""
+    id_columns = table.find([args.id_column] if args.id_column else [])
+    positions = table.features(
+        args.columns, [*table.find(args.drop or []), *id_columns, *also_excluded]
+    )
+    ids = {table.names[k]: table.text(k) for k in id_columns}
+    return Data(table.numbers(positions), [table.names[k] for k in positions], ids)
+
+
+def read_edges(file: Path, n_rows: int) -> Graph:
+    """Read two row numbers, counted from 0, and perhaps a weight, from each line."""
+    table = read_table(file, Format())
+    values = table.numbers(table.features(None, []))
+    with naming(file):
+        if values.shape[1] not in (2, 3):
+            raise ValueError(f"an edge list has 2 or 3 columns, not {values.shape[1]}")
+        return Graph(values[:, :2], values[:, 2] if values.shape[1] == 3 else None, n_rows)
+
+
+def build_graph(points: Array, args: Namespace) -> Graph:
+    """Return the user's edges, or the neighbour graph."""
+    if args.edges:
+        return read_edges(args.edges, len(points))
+    return knn_graph(points, args.n_neighbors, args.weights, args.connect, n_jobs=args.n_jobs)
+
+
+def solver_options(args: Namespace) -> dict[str, Any]:
+    """Return the options of `solve` that were given."""
+    return {
+        name: value for name in _SOLVER_OPTIONS if (value := getattr(args, name, None)) is not None
+    }
+
+
+def column_positions(data: Data, table: Table, keys: list[str]) -> list[int]:
+    """Return where some of the table's columns are among the chosen ones."""
+    names = [table.names[k] for k in table.find(keys)]
+    for name in np.setdiff1d(names, data.names):
+        raise ValueError(f"{table.file}: column {name} is needed, but is not among those used")
+    return [data.names.index(name) for name in names]

@@ -1,0 +1,87 @@
+"""Write tables, progress and summaries."""
+
+import csv
+import io
+import json
+import os
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from graphfuse.atomic import atomic_write
+from graphfuse.cli.numbers import is_number
+from graphfuse.solvers.solution import Progress, Solution
+
+
+def _defused(value: Any) -> Any:
+    """Keep a spreadsheet from running text as a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) and not is_number(value):
+        return "'" + value
+    return value
+
+
+def write_csv(file: Path, columns: Iterable[tuple[str, Sequence[Any]]]) -> None:
+    """Write named columns, atomically."""
+    names, values = zip(*columns, strict=True)
+    text = io.StringIO()
+    rows = [[_defused(cell) for cell in row] for row in (names, *zip(*values, strict=True))]
+    # A spreadsheet that splits at semicolons or tabs would otherwise find new cells inside text.
+    risky = any(isinstance(c, str) and (";" in c or "\t" in c) for row in rows for c in row)
+    quoting: Any = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+    csv.writer(text, lineterminator="\n", quoting=quoting).writerows(rows)
+    with atomic_write(file) as stream:
+        stream.write(text.getvalue().encode())
+
+
+def check_destinations(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Fail before the solve if an output cannot be written, or would replace another file in use."""
+    taken = {os.path.realpath(file) for file in inputs if file}
+    for file in filter(None, outputs):
+        if os.path.realpath(file) in taken:
+            raise ValueError(f"{file} is also an input or another output; choose another name")
+        taken.add(os.path.realpath(file))
+        if file.is_dir():
+            raise ValueError(f"cannot write {file}: it is a folder")
+        if not file.parent.is_dir():
+            raise ValueError(f"cannot write {file}: the folder {file.parent} does not exist")
+        if not os.access(file if file.exists() else file.parent, os.W_OK):
+            raise ValueError(f"cannot write {file}: permission denied")
+
+
+class ProgressLine:
+    """One line on stderr that is rewritten in place, and only on a terminal."""
+
+    def __init__(self) -> None:
+        self._shown_at = -1.0
+        self.callback = self._report if sys.stderr.isatty() else None
+
+    def show(self, text: str) -> None:
+        """Replace the line."""
+        if self.callback:
+            print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+
+    def _report(self, progress: Progress) -> None:
+        if time.monotonic() > self._shown_at + 0.1:
+            self._shown_at = time.monotonic()
+            self.show(
+                f"iteration {progress.n_iter}: gap {progress.gap:.2g} of {progress.objective:.6g}"
+            )
+
+
+def describe(solution: Solution) -> dict[str, Any]:
+    """Return a solution's figures for a summary."""
+    names = ("alpha", "n_clusters", "objective", "gap", "n_iter")
+    return {name: getattr(solution, name) for name in names}
+
+
+def print_summary(summary: dict[str, Any], as_json: bool) -> None:
+    """Print everything as JSON, or the top-level figures for a reader."""
+    if as_json:
+        print(json.dumps(summary))
+        return
+    for name, value in summary.items():
+        if not isinstance(value, list):
+            shown = f"{value:.6g}" if isinstance(value, float) else value
+            print(f"{name.removeprefix('n_').replace('iter', 'iterations'):<11}{shown}")

@@ -1,0 +1,250 @@
+"""Convex clustering as a scikit-learn clusterer."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from graphfuse.arrays import Floats, Indices
+from graphfuse.estimators.connectivity import given_graph
+from graphfuse.graphs.evolving import EvolvingGraph
+from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.knn import knn_graph
+from graphfuse.graphs.search import exact_search
+from graphfuse.kernels.threads import resolve_threads
+from graphfuse.losses import SquaredLoss
+from graphfuse.paths.grid import count_components
+from graphfuse.paths.path import Point
+from graphfuse.paths.selection import ClusterSearch, attach_fragments, cluster_means
+from graphfuse.solvers.api import solve
+from graphfuse.solvers.options import MAX_ITER, Options
+from graphfuse.solvers.solution import Solution
+from graphfuse.tracking.tracker import Tracker
+from graphfuse.validation import as_count, as_real_array, finite_copy, reject_where
+
+
+def _checked_weights(sample_weight: ArrayLike | None, n: int) -> Floats:
+    if sample_weight is None:
+        return np.ones(n)
+    weights = finite_copy("sample_weight", as_real_array("sample_weight", sample_weight))
+    if weights.shape not in ((), (n,)):
+        raise ValueError(f"sample_weight must have shape ({n},) to match X, not {weights.shape}")
+    weights = np.full(n, weights)
+    reject_where("sample_weight", weights, weights < 0, "must be non-negative")
+    if not weights.any():
+        raise ValueError("sample_weight is zero for all rows; at least one must be positive")
+    return weights
+
+
+class ConvexClustering(ClusterMixin, BaseEstimator):
+    """Cluster rows by fusing them along a neighbour graph.
+
+    Parameters
+    ----------
+    n_clusters : int, optional
+        The number of clusters to find. With neither this nor `alpha`, it is a number that lasts over
+        a wide range of alpha and divides the data evenly.
+    alpha : float, optional
+        The strength of fusion, instead of `n_clusters`. The labels are then those of `solve`.
+    n_neighbors : int
+        The neighbours of each row in the graph.
+    weights : {"inverse", "gaussian", "uniform"}
+        The edge weights, as for `knn_graph`.
+    connectivity : Graph, sparse matrix, array or callable, optional
+        Your own graph or adjacency matrix, or a function from X to one.
+    p, tol, max_iter, n_jobs
+        As for `solve`.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n,)
+        The cluster of each row.
+    cluster_centers_ : ndarray of shape (n_clusters_, d)
+        The weighted mean of each cluster's rows.
+    n_clusters_ : int
+        The number of clusters.
+    alpha_, objective_, gap_, n_iter_
+        The alpha, objective, duality gap and iterations of the solution behind the clusters.
+    n_features_in_, feature_names_in_
+        As usual in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        alpha: float | None = None,
+        n_neighbors: int = 10,
+        weights: str = "inverse",
+        connectivity: Any = None,
+        p: float = 1,
+        tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.alpha = alpha
+        self.n_neighbors = n_neighbors
+        self.weights = weights
+        self.connectivity = connectivity
+        self.p = p
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Cluster the rows of `X`.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            The data.
+        y : ignored
+        sample_weight : array_like of shape (n,), optional
+            Each row's weight in the loss. A row of weight 0 takes the label of its nearest row.
+
+        Returns
+        -------
+        self
+        """
+        rows = validate_data(self, X, dtype=np.float64, order="C", copy=True)
+        self._fit_rows(rows, _checked_weights(sample_weight, len(rows)))
+        return self
+
+    def partial_fit(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Add rows to those seen so far, and update the clusters through a `Tracker`.
+
+        `labels_` then covers every row seen, in order of arrival. Alpha stays at `alpha_`, unless
+        it no longer gives the clusters asked for; then the search runs again on all rows.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The new rows, as for `fit`.
+
+        Returns
+        -------
+        self
+        """
+        if not hasattr(self, "labels_"):
+            return self.fit(X, y, sample_weight)
+        if self.connectivity is not None:
+            raise ValueError("partial_fit cannot extend a connectivity to new rows; use a Tracker")
+        arrivals = validate_data(self, X, dtype=np.float64, order="C", reset=False)
+        rows = np.concatenate([self._rows, arrivals])
+        masses = np.concatenate([self._masses, _checked_weights(sample_weight, len(arrivals))])
+        used = masses > 0
+        solution = self._track(rows[used], masses[used])
+        labels, k = solution.labels, self.n_clusters_
+        if self.alpha is None:
+            n_groups = np.count_nonzero(np.bincount(labels, masses[used]) >= self._min_size)
+            if n_groups != (self.n_clusters or k):
+                self._fit_rows(rows, masses)
+                return self
+            assert self._stream is not None
+            labels = attach_fragments(
+                rows[used], masses[used], self._stream[0].graph, labels, n_groups
+            )
+        self._publish(rows, masses, labels, solution)
+        return self
+
+    def predict(self, X: ArrayLike) -> Indices:
+        """Give each row the label of the nearest fitted row.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            The rows to label.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        check_is_fitted(self, "labels_")
+        queries = validate_data(self, X, dtype=np.float64, order="C", reset=False)
+        used = self._masses > 0
+        return self.labels_[used][self._nearest(self._rows[used], queries)]
+
+    def _nearest(self, rows: Floats, queries: Floats) -> Indices:
+        return exact_search(rows, queries, 1, resolve_threads(self.n_jobs))[:, 0]
+
+    def _options(self) -> dict[str, Any]:
+        return {"p": self.p, "tol": self.tol, "max_iter": self.max_iter, "n_jobs": self.n_jobs}
+
+    def _knn_graph(self, rows: Floats, connect: bool = False) -> Graph:
+        return knn_graph(rows, self.n_neighbors, self.weights, connect, n_jobs=self.n_jobs)
+
+    def _graph(self, rows: Floats, used: Any) -> Graph:
+        graph = given_graph(self.connectivity, rows)
+        if graph is None:
+            return self._knn_graph(rows[used])
+        return graph if used.all() else Graph.from_sparse(graph.to_sparse()[used][:, used])
+
+    def _fit_rows(self, rows: Floats, masses: Floats) -> None:
+        options, used = Options(**self._options()), masses > 0
+        if self.alpha is not None and self.n_clusters is not None:
+            raise ValueError("give n_clusters or alpha, not both")
+        self._stream: tuple[EvolvingGraph, Tracker] | None = None
+        if self.alpha is not None:
+            loss = SquaredLoss(rows[used], masses[used])
+            solution = solve(loss, self._graph(rows, used), self.alpha, **self._options())
+            self._publish(rows, masses, solution.labels, solution)
+            return
+
+        k = None if self.n_clusters is None else as_count("n_clusters", self.n_clusters)
+        if k is not None and k > len(rows):
+            raise ValueError(f"n_clusters={k} is more than the rows of X (n_samples={len(rows)})")
+        if self.connectivity is None:
+            # Repeated rows become one heavier row; otherwise they use up each other's neighbours.
+            distinct, copies = np.unique(rows[used], axis=0, return_inverse=True)
+            graph = self._knn_graph(distinct)
+            if k is not None and count_components(graph) > k:
+                graph = self._knn_graph(distinct, connect=True)
+        else:
+            distinct, copies, graph = rows[used], np.arange(used.sum()), self._graph(rows, used)
+        copies = copies.ravel()
+        search = ClusterSearch(distinct, np.bincount(copies, masses[used]), graph, options)
+        labels, point, self._min_size = search.suggest() if k is None else search.find(k)
+        self._publish(rows, masses, labels[copies], point)
+        if k is not None and self.n_clusters_ < k:
+            warnings.warn(
+                f"Found {self.n_clusters_} clusters where n_clusters={k}: X has no more groups of "
+                "distinct rows than that.",
+                stacklevel=3,
+            )
+
+    def _track(self, rows: Floats, masses: Floats) -> Solution:
+        loss = SquaredLoss(rows, masses)
+        if self._stream is None:
+            neighbors = EvolvingGraph(rows, self.n_neighbors, self.weights, self.n_jobs)
+            # Threshold 0 refits at every step, so that a new row never stays unfused.
+            tracker = Tracker(
+                loss, neighbors.graph, self.alpha_, "conjugate", 0.0, **self._options()
+            )
+            self._stream = neighbors, tracker
+            return tracker.solution
+        neighbors, tracker = self._stream
+        previous = np.arange(len(rows))
+        previous[neighbors.graph.n_nodes :] = -1
+        return tracker.update(loss, neighbors.update(rows, previous), previous).solution
+
+    def _publish(
+        self, rows: Floats, masses: Floats, labels: Indices, source: Solution | Point
+    ) -> None:
+        """Set the fitted attributes from the labels of the rows that have weight."""
+        used = masses > 0
+        self._rows, self._masses = rows, masses
+        self.labels_: Indices = np.empty(len(rows), np.int64)
+        self.labels_[used] = labels
+        if not used.all():
+            self.labels_[~used] = labels[self._nearest(rows[used], rows[~used])]
+        self.cluster_centers_ = cluster_means(rows, masses, self.labels_)
+        self.n_clusters_: int = len(self.cluster_centers_)
+        self.alpha_: float = source.alpha
+        self.objective_, self.gap_ = source.objective, source.gap
+        self.n_iter_ = max(source.n_iter, 1)  # scikit-learn counts a closed form as one

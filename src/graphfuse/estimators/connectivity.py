@@ -1,0 +1,20 @@
+"""The estimators' ``connectivity`` parameter."""
+
+from typing import Any
+
+from graphfuse.arrays import Floats
+from graphfuse.graphs.graph import Graph
+
+
+def given_graph(connectivity: Any, rows: Floats) -> Graph | None:
+    """Return the graph that a Graph, an adjacency matrix or a function of the rows stands for."""
+    given = connectivity(rows) if callable(connectivity) else connectivity
+    if given is None:
+        return None
+    try:
+        graph = given if isinstance(given, Graph) else Graph.from_sparse(given)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"connectivity is not a valid adjacency matrix S: {error}") from None
+    if graph.n_nodes != len(rows):
+        raise ValueError(f"connectivity has {graph.n_nodes} nodes, but X has {len(rows)} rows")
+    return graph

@@ -1,0 +1,177 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from truth import blobs
+
+import graphfuse as gf
+from graphfuse.cli import main
+
+A = blobs(60, 2, spread=0.1)
+
+
+def write(name, data, ids=None):
+    ids = ids or [f"row{k}" for k in range(len(data))]
+    with open(name, "w", newline="") as stream:
+        csv.writer(stream).writerows([["id", "x", "y"], *zip(ids, *data.T.tolist(), strict=True)])
+
+
+def column(name, header):
+    with open(name, newline="") as stream:
+        return [row[header] for row in csv.DictReader(stream)]
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("data.csv", A)
+
+
+@pytest.fixture
+def run(capsys):
+    def run(command, code=0):
+        assert main([*command.split(), "--json"]) == code
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+def test_cluster(run):
+    summary = run("cluster data.csv --n-clusters 3 --out labels.csv")
+    assert summary["gap"] <= 1e-6 * summary["objective"]
+    assert summary["time"] > 0
+    expected = gf.ConvexClustering(3).fit_predict(A)
+    assert Path("labels.csv").read_text().split() == ["label", *map(str, expected)]
+
+
+def test_alpha_with_an_edge_list(run):
+    Path("edges.txt").write_text("".join(f"{k} {k + 3} 0.5\n" for k in range(57)))
+    run("cluster data.csv --columns y --edges edges.txt --alpha 2 --p inf --beta 0.01 --save s.gf")
+    graph = gf.Graph([[k, k + 3] for k in range(57)], np.full(57, 0.5))
+    assert np.array_equal(
+        gf.load("s.gf").x, gf.solve(gf.SquaredLoss(A[:, 1]), graph, 2, np.inf, 0.01).x
+    )
+
+
+def test_regress(run):
+    np.save("three.npy", data := blobs(40, 3))
+    run("regress three.npy --target -1 --columns 0 --graph-features 1 --out models.csv")
+    model = gf.NetworkLassoRegressor(graph_features=[1]).fit(data[:, :2], data[:, 2])
+    assert list(map(float, column("models.csv", "coef_0"))) == model.coef_[:, 0].tolist()
+
+
+def test_text_cannot_become_a_formula(run):
+    write("odd.csv", A[:6], ["=1+1", "+cmd", "@SUM(A1)", "-2+3", "a;=1", "-5"])
+    run("cluster odd.csv --alpha 1 --id-column id --out labels.csv")
+    assert column("labels.csv", "id") == ["'=1+1", "'+cmd", "'@SUM(A1)", "'-2+3", "a;=1", "-5"]
+    assert '"a;=1"' in Path("labels.csv").read_text()
+
+
+def test_track_matches_rows_by_id(run):
+    write("later.csv", A[:0:-1] + 0.01, [f"row{k}" for k in range(59, 0, -1)])
+    summary = run("track data.csv later.csv --alpha 3 --id-column id --out steps")
+    assert [step["n_clusters"] for step in summary["steps"]] == [3, 3]
+    first, second = (column(file, "cluster_id") for file in sorted(Path("steps").iterdir()))
+    assert second == first[:0:-1]
+
+
+@pytest.mark.parametrize("command", ["cluster", "path", "track"])
+def test_no_convergence_has_its_own_exit_code(run, command):
+    flag = "--alphas" if command == "path" else "--alpha"
+    assert run(f"{command} data.csv {flag} 0.05 --max-iter 1", code=3)["converged"] is False
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("cluster absent.csv", "absent.csv: No such file"),
+        ("cluster data.csv --alpha 1 --n-clusters 2", "not allowed with"),
+        ("cluster data.csv --alpha -1 --drop id", "alpha must be non-negative"),
+        ("cluster data.csv --n-clusters 99 --drop id", "n_clusters=99"),
+        ("cluster data.csv --drop z", "no column 'z'"),
+        ("cluster data.csv --columns id", "line 2, column id"),
+        ("cluster data.csv --beta 1", "--beta needs --alpha"),
+        ("cluster data.csv --out data.csv", "also an input"),
+        ("cluster data.csv --out nowhere/labels.csv", "does not exist"),
+        ("regress data.csv", "--target"),
+        ("path data.csv --alphas 1,x", "invalid numbers"),
+        ("", "required"),
+    ],
+)
+def test_a_mistake_gets_one_line(capsys, command, message):
+    assert main(command.split()) == 2
+    output = capsys.readouterr()
+    assert (output.out, len(output.err.splitlines())) == ("", 1)
+    assert message in output.err
+
+
+def test_progress_only_on_a_terminal(capsys, monkeypatch):
+    command = ["cluster", "data.csv", "--alpha", "1", "--drop", "id"]
+    main(command)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    main(command)
+    assert "iteration" in capsys.readouterr().err
+
+
+def test_demo(capsys):
+    assert main(["demo", "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert 10 <= summary["n_clusters"] < 100
+    assert summary["gap"] <= 1e-6 * summary["objective"]
+
+
+# The job signals itself in the middle of writing its third checkpoint.
+DYING = """
+import os, sys
+from graphfuse.cli import main
+replace, count = os.replace, 0
+def replace_or_die(source, target):
+    global count
+    count += str(target).endswith("job.ckpt")
+    if count == 3:
+        os.kill(os.getpid(), {signal})
+    replace(source, target)
+os.replace = replace_or_die
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("killer", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("kind", ["path", "track"])
+def test_a_killed_job_resumes_to_the_same_result(run, capsys, kind, killer):
+    for k in range(6):
+        write(f"{k}.csv", A + 0.02 * blobs(60, 2, seed=k))
+    job = (
+        "path 0.csv" if kind == "path" else "track 0.csv 1.csv 2.csv 3.csv 4.csv 5.csv --alpha 0.05"
+    )
+    whole = run(f"{job} --save whole.gf")
+    job += " --checkpoint job.ckpt --save resumed.gf"
+    code = subprocess.call([sys.executable, "-c", DYING.format(signal=int(killer)), *job.split()])
+    assert code == (143 if killer == signal.SIGTERM else -9)
+    assert Path("job.ckpt").exists()
+    assert not Path("resumed.gf").exists()
+    assert run(job)["steps"] == whole["steps"]
+    assert Path("resumed.gf").read_bytes() == Path("whole.gf").read_bytes()
+
+    assert main([*job.split(), "--p", "2"]) == 2
+    write("0.csv", 2 * A)
+    assert main(job.split()) == 2
+    assert capsys.readouterr().err.count("made from other data or options") == 2
+
+
+@pytest.mark.parametrize("kind", ["path", "track"])
+def test_version_1_checkpoints_resume(run, kind):
+    Path("rows.csv").write_text("0\n1\n10\n11\n")
+    Path("job.ckpt").write_bytes((Path(__file__).parent / "version1" / f"{kind}.ckpt").read_bytes())
+    job = (
+        "path rows.csv --alphas 0.1,100"
+        if kind == "path"
+        else "track rows.csv rows.csv --alpha 100"
+    )
+    assert run(f"{job} --checkpoint job.ckpt")["steps"][-1]["n_clusters"] == 1

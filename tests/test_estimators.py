@@ -1,0 +1,149 @@
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import datasets
+from sklearn.base import clone
+from sklearn.cluster import AgglomerativeClustering
+from sklearn.metrics import adjusted_rand_score as agreement
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import kneighbors_graph
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler, scale
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from truth import blobs
+
+import graphfuse as gf
+
+X, TRUTH = datasets.make_blobs(150, centers=[[0, 0], [9, 0], [0, 9]], random_state=0)
+
+
+@parametrize_with_checks(
+    [gf.ConvexClustering(), gf.ConvexClustering(3), gf.NetworkLassoRegressor()]
+)
+def test_scikit_learn_contract(estimator, check):
+    check(estimator)
+
+
+def test_matches_ward_on_average():
+    wine, kinds = datasets.load_wine(return_X_y=True)
+    sets = [
+        datasets.load_iris(return_X_y=True),
+        (scale(wine), kinds),
+        datasets.make_moons(300, noise=0.07, random_state=0),
+    ]
+    ours, ward = (
+        [agreement(y, model(len(set(y))).fit_predict(data)) for data, y in sets]
+        for model in (gf.ConvexClustering, AgglomerativeClustering)
+    )
+    assert np.mean(ours) > np.mean(ward)
+    assert min(ours) > 0.7
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 7, 40, 150])
+def test_returns_exactly_k_clusters(k):
+    model = gf.ConvexClustering(k).fit(X)
+    assert set(model.labels_) == set(range(k))
+    means = [X[model.labels_ == label].mean(axis=0) for label in range(k)]
+    np.testing.assert_allclose(model.cluster_centers_, means)
+    assert np.array_equal(model.predict(X + 1e-9), model.labels_)
+
+
+def test_outliers_and_unequal_sizes():
+    data, truth = datasets.make_blobs(
+        [500, 60, 20], centers=[[0, 0], [12, 0], [0, 12]], random_state=0
+    )
+    labels = gf.ConvexClustering(3).fit_predict(np.vstack([data, [[40, 40], [-30, 5]]]))
+    assert agreement(truth, labels[:-2]) == 1
+
+
+def test_chooses_the_number_of_clusters():
+    assert agreement(TRUTH, gf.ConvexClustering().fit_predict(X)) == 1
+
+
+def test_warns_when_k_is_impossible():
+    with pytest.warns(UserWarning, match="Found 2 clusters.*distinct rows"):
+        gf.ConvexClustering(3).fit([[0], [0], [1], [1]])
+    with pytest.raises(ValueError, match="not both"):
+        gf.ConvexClustering(3, alpha=1).fit(X)
+
+
+def test_alpha_and_weights_mean_what_they_do_in_solve():
+    weights = np.linspace(0.5, 3, len(X))
+    solution = gf.solve(gf.SquaredLoss(X, weights), gf.knn_graph(X), 0.5, p=2)
+    model = gf.ConvexClustering(alpha=0.5, p=2).fit(X, sample_weight=weights)
+    assert np.array_equal(model.labels_, solution.labels)
+    assert model.gap_ == solution.gap
+
+
+@pytest.mark.parametrize(
+    "connectivity",
+    [gf.knn_graph(X), kneighbors_graph(X, 8), lambda rows: kneighbors_graph(rows, 8)],
+)
+def test_connectivity(connectivity):
+    weights = np.r_[0, np.ones(len(X) - 1)]
+    model = gf.ConvexClustering(3, connectivity=connectivity).fit(X, sample_weight=weights)
+    assert agreement(TRUTH, model.labels_) == 1
+    assert gf.ConvexClustering(2, connectivity=connectivity).fit(X).n_clusters_ == 2
+
+
+@pytest.mark.parametrize("options", [{"n_clusters": 3}, {"alpha": 8.0}, {}])
+def test_partial_fit(options):
+    model = gf.ConvexClustering(**options)
+    for batch in np.split(X, [90, 120, 149]):
+        model = pickle.loads(pickle.dumps(model.partial_fit(batch)))
+    assert agreement(TRUTH, model.labels_) == 1
+    assert model._stream is not None
+
+
+def two_regimes(n=240):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.uniform(-1, 1, (n, 3)), columns=["size", "east", "north"])
+    return frame, np.where(frame["east"] > 0, 2 * frame["size"] + 1, -frame["size"])
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_regressor_solves_its_stated_problem(p):
+    frame, y = two_regimes(50)
+    model = gf.NetworkLassoRegressor(0.5, graph_features=["east", "north"], p=p).fit(frame, y)
+    graph, W = gf.knn_graph(frame[["east", "north"]], 5), cp.Variable((50, 2))
+    fit = cp.sum_squares(W[:, 0] + cp.multiply(frame["size"].to_numpy(), W[:, 1]) - y)
+    fusion = graph.weights @ cp.norm(W[graph.edges[:, 0]] - W[graph.edges[:, 1]], p, axis=1)
+    best = cp.Problem(cp.Minimize(fit + 0.1 * cp.sum_squares(W[:, 1]) + 0.5 * fusion)).solve(
+        cp.CLARABEL
+    )
+    assert model.objective_ == pytest.approx(best, rel=2e-6)
+    np.testing.assert_allclose(np.column_stack([model.intercept_, model.coef_]), W.value, atol=5e-3)
+
+
+def test_the_intercept_is_not_penalised():
+    frame, y = two_regimes()
+    model = gf.NetworkLassoRegressor(0.3, graph_features=[1, -1])
+    plain, shifted = clone(model).fit(frame, y), clone(model).fit(frame, y + 1000)
+    np.testing.assert_allclose(shifted.predict(frame) - 1000, plain.predict(frame), atol=1e-2)
+    assert plain.feature_names_in_.tolist() == ["size", "east", "north"]
+
+
+def test_regressor_in_a_grid_search():
+    frame, y = two_regimes()
+    model = gf.NetworkLassoRegressor(gamma=0.01, graph_features=["east", "north"])
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
+    search = GridSearchCV(pipeline, {"networklassoregressor__alpha": [0.2, 500]}, cv=3).fit(
+        frame, y
+    )
+    assert search.best_params_ == {"networklassoregressor__alpha": 0.2}
+    assert search.best_score_ > 0.7
+
+
+def test_graph_features_edge_cases():
+    data = blobs(30, 2)
+    model = gf.NetworkLassoRegressor(1e6, graph_features=[0, 1], n_neighbors=29).fit(
+        data, data[:, 0]
+    )
+    assert model.coef_.shape == (30, 0)
+    np.testing.assert_allclose(model.predict(data), data[:, 0].mean())
+    for features, message in [(["a"], "give positions"), ([2], "position 2"), ([], "empty")]:
+        with pytest.raises(ValueError, match=message):
+            gf.NetworkLassoRegressor(graph_features=features).fit(data, data[:, 0])

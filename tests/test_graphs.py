@@ -1,0 +1,150 @@
+import pickle
+import sys
+import types
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
+from truth import blobs
+
+import graphfuse as gf
+from graphfuse.graphs import search
+
+
+def naive_edges(points, k):
+    distances = cdist(points, points) + np.diag(np.full(len(points), np.inf))
+    nearest = np.argsort(distances, axis=1)[:, : min(k, len(points) - 1)]
+    return {(min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row}
+
+
+def edge_set(graph):
+    return set(map(tuple, graph.edges.tolist()))
+
+
+def lengths(graph, points):
+    return np.linalg.norm(points[graph.edges[:, 0]] - points[graph.edges[:, 1]], axis=1)
+
+
+@pytest.mark.parametrize(("n", "d", "k"), [(300, 2, 10), (1300, 50, 7), (5, 3, 10), (2, 1, 1)])
+def test_exact_neighbours(n, d, k):
+    points = blobs(n, d) + 1e6
+    graph = gf.knn_graph(points, k)
+    assert edge_set(graph) == naive_edges(points, k)
+    assert len(graph.edges) == len(edge_set(graph))
+    found = lengths(graph, points)
+    np.testing.assert_allclose(
+        graph.weights, np.median(found) / np.maximum(found, np.median(found) / 1000)
+    )
+
+
+def test_brute_force_resolves_tight_clusters_far_apart():
+    points = blobs(1200, 50, spread=1e-9)
+    assert edge_set(gf.knn_graph(points, 3)) == naive_edges(points, 3)
+
+
+@pytest.mark.parametrize("weights", ["inverse", "gaussian", "uniform"])
+def test_weights_are_positive_and_free_of_units(weights):
+    points = np.vstack([blobs(50, 2), [[1e7, 0]]])
+    graph, scaled = (gf.knn_graph(points * unit, weights=weights) for unit in (1, 1e-6))
+    assert graph.weights.min() > 0
+    np.testing.assert_allclose(graph.weights, scaled.weights)
+
+
+@pytest.mark.parametrize("d", [2, 200])
+def test_repeated_rows(d):
+    graph = gf.knn_graph(np.repeat(blobs(20, d), 15, axis=0), 4)
+    assert (graph.edges[:, 0] < graph.edges[:, 1]).all()
+    assert (graph.edges[:, 0] // 15 == graph.edges[:, 1] // 15).all()
+    assert np.bincount(graph.edges.ravel()).min() >= 4
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "groups", "k"), [(900, 2, 2, 5), (3000, 3, 300, 1), (600, 30, 8, 3)]
+)
+def test_connect_adds_the_fewest_edges_and_short_ones(n, d, groups, k):
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    points = blobs(n, d, k=groups, spread=0.02)
+    plain, joined = gf.knn_graph(points, k), gf.knn_graph(points, k, connect=True)
+    count, m = connected_components(plain.to_sparse())[0], len(plain.edges)
+    assert count > 1
+    assert connected_components(joined.to_sparse())[0] == 1
+    assert len(joined.edges) == m + count - 1
+    assert np.array_equal(joined.weights[:m], plain.weights)
+    distances = cdist(points, points)
+    distances[tuple(plain.edges.T)] = 1e-7
+    assert lengths(joined, points)[m:].sum() < 1.1 * minimum_spanning_tree(distances).sum()
+
+
+def test_failures_of_nn_descent_are_searched_again(monkeypatch):
+    # The real library takes a minute to compile; benchmarks/neighbors.py measures its recall.
+    def faulty(data, n_neighbors, **_):
+        nearest = np.argsort(cdist(data, data), axis=1)[:, :n_neighbors]
+        nearest[0, 2:], nearest[1, 2:], nearest[2, -1] = -1, nearest[1, 1], nearest[2, 1]
+        return types.SimpleNamespace(neighbor_graph=(nearest, None))
+
+    monkeypatch.setitem(sys.modules, "pynndescent", types.SimpleNamespace(NNDescent=faulty))
+    points = blobs(200, 12)
+    assert edge_set(gf.knn_graph(points, 5, method="nndescent")) == naive_edges(points, 5)
+
+
+def test_a_row_missing_from_its_own_list_loses_its_farthest():
+    nearest = np.array([[1, 2, 3], [2, 1, 0]])
+    assert search.drop_self(nearest, np.arange(2)).tolist() == [[1, 2], [2, 0]]
+
+
+def test_grid():
+    assert edge_set(gf.grid_graph((2, 3))) == {
+        (0, 1),
+        (1, 2),
+        (3, 4),
+        (4, 5),
+        (0, 3),
+        (1, 4),
+        (2, 5),
+    }
+    assert len(gf.grid_graph((3, 4, 5)).edges) == 2 * 20 + 3 * 15 + 4 * 12
+    assert gf.grid_graph(1).edges.shape == (0, 2)
+
+
+def test_sparse_round_trip():
+    graph = gf.Graph([[0, 1], [1, 0], [2, 2], [3, 1]], [1, 2, 7, 4], 5)
+    dense = np.zeros((5, 5))
+    dense[0, 1], dense[1, 3] = 3, 4
+    assert np.array_equal(graph.to_sparse().toarray(), dense + dense.T)
+    for matrix in (graph.to_sparse(), dense, dense.T + dense / 2 + np.eye(5)):
+        back = gf.Graph.from_sparse(matrix)
+        assert (back.edges.tolist(), back.weights.tolist(), back.n_nodes) == (
+            [[0, 1], [1, 3]],
+            [3, 4],
+            5,
+        )
+
+
+@pytest.mark.parametrize("d", [2, 12])
+def test_evolving_graph_stays_exact(d):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(500, d))
+    evolving, searched = gf.EvolvingGraph(points, 6), []
+    for step in range(30):
+        previous = np.arange(len(points))
+        if step % 3 == 0:
+            previous = np.append(rng.permutation(previous)[3:], [-1, -1])
+        points = np.where(
+            previous[:, None] < 0, rng.normal(size=(len(previous), d)), points[previous]
+        )
+        points += 5e-4 * rng.normal(size=points.shape)
+        points[rng.integers(len(points))] += rng.normal(size=d)
+        assert edge_set(evolving.update(points, previous)) == naive_edges(points, 6)
+        searched.append(evolving.n_searched)
+        evolving = pickle.loads(pickle.dumps(evolving))
+    assert np.mean(searched) < 0.3 * len(points)
+
+
+def test_evolving_graph_grows_from_one_row():
+    points = blobs(12, 2)
+    evolving = gf.EvolvingGraph(points[:1], 3)
+    for n in range(2, 13):
+        graph = evolving.update(points[:n], [*range(n - 1), -1])
+        assert edge_set(graph) == naive_edges(points[:n], 3)

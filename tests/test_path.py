@@ -1,0 +1,85 @@
+import pickle
+
+import numpy as np
+import pytest
+from scipy.cluster import hierarchy
+from sklearn.datasets import make_moons
+from sklearn.metrics import adjusted_rand_score
+from truth import (
+    INF,
+    assert_same_optimum,
+    blobs,
+    first_row_labels,
+    make_loss,
+    modulus,
+    primal_value,
+)
+
+import graphfuse as gf
+from graphfuse.paths.linkage import linkage_matrix
+
+A = blobs(60, 2, spread=0.1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [("squared", {}), ("squared", {"p": INF}), ("ridge", {"p": 2}), ("squared", {"beta": 0.01})],
+)
+def test_every_point_is_a_certified_solution(kind, options):
+    loss, graph = make_loss(kind, A), gf.knn_graph(A, 5, connect=True)
+    path = gf.solve_path(loss, graph, **options)
+    assert path.n_clusters[-1] == 1
+    assert "beta" in options or path.n_clusters[0] == len(A)
+    for alpha, count, point in zip(path.alphas, path.n_clusters, path, strict=True):
+        assert point.converged
+        assert (point.alpha, point.n_clusters) == (alpha, count)
+        value = primal_value(loss, graph, alpha, options.get("p", 1), point.x, point.centers)
+        assert point.objective == pytest.approx(value, rel=1e-10)
+        assert np.array_equal(point.labels, first_row_labels(graph, point.centers))
+        assert_same_optimum(point, gf.solve(loss, graph, alpha, **options), modulus(loss))
+
+
+def test_the_grid_is_refined_where_the_count_jumps():
+    path = gf.solve_path(gf.SquaredLoss(A), gf.knn_graph(A, 5))
+    more, fewer = path.n_clusters[:-1], path.n_clusters[1:]
+    jumps = more > np.maximum(1.5 * fewer, fewer + 1)
+    assert (path.alphas[1:] / path.alphas[:-1])[jumps].max(initial=1) <= 1.1
+    assert path.n_clusters[-1] == 3  # the graph's components
+
+
+def test_given_alphas_are_sorted_and_stored_compactly(capsys):
+    points = make_moons(3000, noise=0.1, random_state=0)[0]
+    loss, graph = gf.SquaredLoss(points), gf.knn_graph(points)
+    path = gf.solve_path(loss, graph, [30, 0, 3, 10, 10], progress=True)
+    assert path.alphas.tolist() == [0, 3, 10, 10, 30]
+    assert "5/5" in capsys.readouterr().err
+    assert_same_optimum(path[-1], gf.solve(loss, graph, 30))
+    assert len(pickle.dumps(path)) < 8 * graph.edges.size / 2  # half of one dual
+
+
+@pytest.mark.parametrize("data", [A[:1], np.ones((5, 2))])
+def test_degenerate_data(data):
+    path = gf.solve_path(gf.SquaredLoss(data), gf.knn_graph(data))
+    assert path.n_clusters.tolist() == [1]
+    assert path.linkage().shape == (len(data) - 1, 4)
+
+
+def test_linkage_of_a_disconnected_graph():
+    path = gf.solve_path(gf.SquaredLoss(A), gf.knn_graph(A, 5))
+    linkage = path.linkage()
+    assert hierarchy.is_valid_linkage(linkage)
+    assert hierarchy.is_monotonic(linkage)
+    assert linkage[-2:, 2].tolist() == [2 * path.alphas[-1]] * 2
+    assert adjusted_rand_score(hierarchy.fcluster(linkage, 3, "maxclust"), np.arange(60) % 3) == 1
+
+
+def test_linkage_with_a_split_and_ties():
+    # Rows 0 and 1 meet at alpha 1, part at 2, and meet for good at 3.
+    partitions = np.array([[0, 0, 1, 2, 3], [0, 1, 1, 1, 2], [0, 0, 0, 0, 1]])
+    linkage = linkage_matrix(list(partitions), np.array([1.0, 2.0, 3.0]))
+    assert linkage.tolist() == [[1, 2, 2, 2], [3, 5, 2, 3], [0, 6, 3, 4], [4, 7, 6, 5]]
+
+
+def test_many_ties_make_a_shallow_tree():
+    linkage = linkage_matrix([np.zeros(5000, int)], np.array([1.0]))
+    assert len(hierarchy.dendrogram(linkage, no_plot=True)["leaves"]) == 5000

@@ -1,0 +1,49 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from truth import blobs
+
+import graphfuse as gf
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.gcf().canvas.draw()
+    plt.close("all")
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_cluster_path_runs_from_the_data_to_one_point(d, ax):
+    data = blobs(30, d)
+    path = gf.solve_path(gf.SquaredLoss(data), gf.knn_graph(data, connect=True))
+    assert gf.plot.cluster_path(path, ax=ax) is ax
+    lines = np.array(ax.collections[0].get_segments())
+    assert lines.shape == (30, len(path), 2)
+    assert not np.ptp(lines[:, -1], axis=0).round(12).any()
+    top_two = np.linalg.eigvalsh(np.atleast_2d(np.cov(data.T)))[-2:].sum()
+    assert lines[:, 0].var(axis=0, ddof=1).sum() == pytest.approx(top_two, rel=0.02)
+
+
+def test_dendrogram(ax):
+    path = gf.solve_path(gf.SquaredLoss(blobs()), gf.knn_graph(blobs()))
+    assert len(gf.plot.dendrogram(path, 8, ax=ax).get_xticklabels()) == 8
+
+
+def test_large_graphs_are_thinned(ax):
+    points = np.indices((320, 320)).reshape(2, -1).T
+    gf.plot.clusters(points, gf.grid_graph((320, 320)), points[:, 0] // 80, ax=ax)
+    edges, dots = ax.collections
+    assert len(edges.get_paths()) == len(dots.get_offsets()) == 30_000
+    assert len(np.unique(dots.get_facecolors(), axis=0)) == 4
+    with pytest.raises(ValueError, match="labels must have shape"):
+        gf.plot.clusters(points, gf.grid_graph((320, 320)), [0], ax=ax)
+
+
+def test_convergence_and_timeline(ax):
+    data, history = blobs(), []
+    tracker = gf.Tracker(gf.SquaredLoss(data), gf.knn_graph(data), 0.2, callback=history.append)
+    assert gf.plot.convergence(history).lines[0].get_ydata()[-1] <= 1e-6
+    steps = [tracker.update(gf.SquaredLoss(data * (1 + 4e-4 * k))) for k in range(10)]
+    drawn = gf.plot.timeline(iter(steps), tracker.threshold, ax=ax).lines[0].get_ydata()
+    assert drawn.tolist() == [step.error_bound for step in steps]

@@ -1,0 +1,162 @@
+"""A good guest: threads, forks, caches and limits, each in a process of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+import graphfuse as gf
+from graphfuse.kernels.cache import cache_directories
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, affinity and /proc")
+
+# Large enough for the parallel kernels.
+THREADED = """
+import os, numba, numpy as np, graphfuse as gf
+from graphfuse.kernels import sweep
+A = np.random.default_rng(0).random((12_000, 2))
+def answer(_=None, **options):
+    solution = gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), 0.005, **options)
+    assert solution.converged
+    return solution.objective
+def used_threads():
+    return bool(sweep.iterate.parallel.signatures)
+"""
+SMALL = """
+import graphfuse as gf
+from graphfuse.kernels import sweep
+assert gf.solve(gf.SquaredLoss([0, 4]), gf.Graph([[0, 1]]), 1).x.tolist() == [[0.5], [3.5]]
+print(gf.__file__, sum(sweep.iterate.serial.stats.cache_misses.values()))
+"""
+
+
+@pytest.fixture
+def run_threaded(run_python):
+    def run(body, **environment):
+        main = textwrap.indent(textwrap.dedent(body), "    ")
+        return run_python(f"{THREADED}\nif __name__ == '__main__':{main}", **environment)
+
+    return run
+
+
+@pytest.mark.parametrize("layer", ["default", "workqueue"])
+def test_python_threads_then_fork(run_threaded, layer):
+    body = """
+        import multiprocessing
+        from concurrent.futures import ThreadPoolExecutor
+        with ThreadPoolExecutor(4) as pool:
+            answers = list(pool.map(answer, range(8)))
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            answers += pool.map_async(answer, range(2)).get(300)
+        print(len({*answers, answer(n_jobs=1)}))
+    """
+    assert run_threaded(body, NUMBA_THREADING_LAYER=layer) == "1\n"
+
+
+def test_fork_before_the_import(run_python):
+    script = f"""
+import os, numba, numpy as np
+numba.njit(parallel=True)(lambda a: (a + 1).sum())(np.ones(9))
+if os.fork() == 0:
+    exec({THREADED!r})
+    answer()
+    os._exit(0)
+print(os.wait()[1])
+"""
+    assert run_python(script) == "0\n"
+
+
+def test_loky_and_spawn(run_threaded):
+    body = """
+        import joblib, multiprocessing
+        answers = [answer(), *joblib.Parallel(2)(joblib.delayed(answer)() for _ in range(2))]
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            answers.append(pool.apply(answer))
+        print(len(set(answers)))
+    """
+    assert run_threaded(body) == "1\n"
+
+
+@pytest.mark.parametrize(
+    ("call", "environment"),
+    [
+        ("answer(n_jobs=1)", {}),
+        ("os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1]); answer()", {}),
+        ("numba.set_num_threads(1); answer()", {}),
+        ("answer(n_jobs=8)", {"NUMBA_NUM_THREADS": "1"}),
+        ("answer()", {"OMP_NUM_THREADS": "1"}),
+    ],
+)
+def test_thread_limits(run_threaded, call, environment):
+    assert run_threaded(f"\n{call}; print(used_threads())", **environment) == "False\n"
+
+
+def test_numba_settings_survive_an_exception(run_threaded):
+    body = """
+        os.sched_getaffinity = lambda _: range(4)
+        try:
+            answer(n_jobs=2, callback=lambda _: 1 / 0)
+        except ZeroDivisionError:
+            print(used_threads(), numba.get_num_threads(), numba.config.THREADING_LAYER)
+    """
+    assert run_threaded(body, NUMBA_NUM_THREADS="4", OMP_NUM_THREADS="4") == "True 4 default\n"
+
+
+def test_ctrl_c_stops_an_endless_solve(run_threaded):
+    body = """
+        import signal, threading
+        answer()
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            answer(p=2, tol=0, max_iter=10**9)
+        except KeyboardInterrupt:
+            print("stopped")
+    """
+    assert run_threaded(body) == "stopped\n"
+
+
+def test_import_is_light(run_python):
+    script = """
+        import sys, graphfuse
+        print({"sklearn", "matplotlib", "pynndescent", "dask", "pandas"} & set(sys.modules))
+    """
+    assert run_python(script) == "set()\n"
+
+
+def test_six_processes_on_one_empty_cache(run_python, tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    command = [sys.executable, "-c", SMALL]
+    jobs = [subprocess.Popen(command, env=os.environ | cache) for _ in range(6)]
+    assert [job.wait(500) for job in jobs] == [0] * 6
+    assert run_python(SMALL, **cache).split()[1] == "0"
+    for file in (tmp_path / "cache").rglob("sweep.iterate*"):
+        file.write_bytes(b"damaged")
+    assert run_python(SMALL, **cache).split()[1] == "1"
+
+
+def test_an_install_where_nothing_is_writable(run_python, tmp_path):
+    # Permissions do not stop root, so files stand where the cache folders would be made.
+    package = tmp_path / "graphfuse"
+    shutil.copytree(Path(gf.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "kernels" / "__pycache__").touch()
+    nowhere = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}
+    assert run_python(SMALL, **nowhere).split() == [str(package / "__init__.py"), "1"]
+
+
+def test_warmup_leaves_nothing_to_compile(run_python):
+    script = f"""
+from graphfuse.cli import main
+assert main(["warmup", "--features", "2"]) == 0
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    exec({THREADED!r})
+    answer(), answer(p=np.inf), answer(beta=1e-4, tol=1e-3), gf.solve_path(gf.SquaredLoss(A), gf.knn_graph(A), [0.1, 1])
+print("compiled", len(compiled.buffer))
+"""
+    output = run_python(script)
+    assert output.endswith("compiled 0\n")
+    assert any(str(directory) in output for directory in cache_directories())
