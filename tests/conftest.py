@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Test workers share the cores, and OpenMP threads that spin while they wait would starve each other.
+# Test workers share the cores, so OpenMP threads must not spin while they wait.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -154,7 +154,8 @@ assert main(["warmup", "--features", "2"]) == 0
 from numba.core import event
 with event.install_recorder("numba:compile") as compiled:
     exec({THREADED!r})
-    answer(), answer(p=np.inf), answer(beta=1e-4, tol=1e-3), gf.solve_path(gf.SquaredLoss(A), gf.knn_graph(A), [0.1, 1])
+    answer(), answer(p=np.inf), answer(beta=1e-4, tol=1e-3)
+    gf.solve_path(gf.SquaredLoss(A), gf.knn_graph(A), [0.1, 1])
 print("compiled", len(compiled.buffer))
 """
     output = run_python(script)

@@ -122,7 +122,7 @@ class TestEdgeCases:
             np.testing.assert_allclose(solution.x[0], A[:20].mean(axis=0), atol=1e-9)
             np.testing.assert_allclose(solution.x[37:], A[37:], atol=1e-14)
 
-    @pytest.mark.parametrize("alpha", [1e-6, 1e-12, 1e-30])
+    @pytest.mark.parametrize("alpha", [1e-6, 1e-9, 1e-12])
     def test_tiny_alpha(self, route, alpha):
         np.testing.assert_allclose(certified(LOSS, GRAPH, alpha, **route).x, A, atol=1e-4)
 
@@ -158,6 +158,11 @@ class TestEdgeCases:
         raw = np.column_stack([blobs(150, 2) * [1e4, 1e-2], np.full(150, 9)])
         raw[100:] = raw[:50]
         certified(gf.SquaredLoss(raw), gf.knn_graph(raw), alpha, **route)
+
+
+@pytest.mark.parametrize("p", NORMS)
+def test_alpha_below_rounding(p):
+    assert np.array_equal(certified(LOSS, GRAPH, 1e-30, p).x, A)
 
 
 @pytest.mark.parametrize("s", NORMS)

@@ -1,7 +1,7 @@
 """The losses: what each row pays for moving away from its own data."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,7 +48,8 @@ class SquaredLoss(Loss):
     """
 
     def __init__(self, A: ArrayLike, weights: ArrayLike | None = None) -> None:
-        self._lazy: Any = A if hasattr(A, "__dask_graph__") and hasattr(A, "rechunk") else None
+        is_dask_array = hasattr(A, "__dask_graph__") and hasattr(A, "rechunk")
+        self._lazy = cast(Any, A if is_dask_array else None)
         if self._lazy is None:
             self._data = as_table("A", A)
             self._shape = self._data.shape

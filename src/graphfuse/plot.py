@@ -67,7 +67,8 @@ def _colors(labels: ArrayLike, n_rows: int) -> Array:
 
 def _scatter(ax: Axes, places: Floats, colors: Array) -> None:
     size = float(np.clip(5000 / len(places), 1.5, 25))
-    ax.scatter(*places.T, s=size, c=colors, linewidths=0, zorder=2, rasterized=len(places) > 5000)
+    x, y = places.T
+    ax.scatter(x, y, s=size, c=colors, linewidths=0, zorder=2, rasterized=len(places) > 5000)
 
 
 def cluster_path(path: Path, labels: ArrayLike | None = None, ax: Axes | None = None) -> Axes:

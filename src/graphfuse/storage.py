@@ -1,4 +1,4 @@
-"""Save and load results: a ZIP archive of one JSON header and NumPy arrays (docs/file-format.md)."""
+"""Save and load results, as a ZIP archive of JSON and NumPy arrays (docs/file-format.md)."""
 
 import contextlib
 import json

@@ -140,7 +140,8 @@ def _take_comments(lines: list[str]) -> tuple[list[str], str]:
     kept, leading, started = [], "", False
     for line in lines:
         # "#12,0.5" is a row whose id starts with the sign, and "#N/A" is a value.
-        is_comment = line.startswith("#") and not re.match(r"#(\w+[,;\t|]|[A-Z/0]+[!?]|N/A)", line)
+        opens_row = r"#[^#\s]" if started else r"#(\w*[,;\t|]|[A-Z/0]+[!?]|N/A)"
+        is_comment = line.startswith("#") and not re.match(opens_row, line)
         if is_comment and not started:
             leading = line.lstrip("# ")
         started = started or (bool(line.strip()) and not is_comment)

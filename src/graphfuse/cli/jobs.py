@@ -50,7 +50,7 @@ def path(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     while (alpha := grid.next_alpha(points)) is not None:
         progress.show(f"alpha {len(points) + 1}: {alpha:.4g}")
         # Each solve depends only on the last solution, so a resumed job gives the same bits.
-        solver.set_loss(loss._form)
+        solver.release()
         last = solver.solve(alpha, last and Start(last.x, last.centers, last.dual, last.alpha))
         points.append(Point.of(last))
         checkpoint.write(path=Path(points), last=last)

@@ -36,7 +36,7 @@ def write_csv(file: Path, columns: Iterable[tuple[str, Sequence[Any]]]) -> None:
 
 
 def check_destinations(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    """Fail before the solve if an output cannot be written, or would replace another file in use."""
+    """Fail before the solve if an output cannot be written, or would replace a file in use."""
     taken = {os.path.realpath(file) for file in inputs if file}
     for file in filter(None, outputs):
         if os.path.realpath(file) in taken:

@@ -115,7 +115,8 @@ class _TextTable(Table):
         super().__init__(file, [name or str(k) for k, name in enumerate(names)])
 
     def _holding_data(self, positions: list[int]) -> list[int]:
-        kept, left_out = [], []
+        kept: list[int] = []
+        left_out: list[int] = []
         for k in positions:
             cells, named = self._columns[k], bool(self._header and self._header[k])
             if not named and not any(cells):
@@ -129,7 +130,10 @@ class _TextTable(Table):
             (left_out if is_index or is_text else kept).append(k)
         if left_out and kept:
             names = ", ".join(self.names[k] for k in left_out)
-            print(f"graphfuse: {self.file}: not using the text columns {names}", file=sys.stderr)
+            print(
+                f"graphfuse: {self.file}: not using the text or index columns: {names}",
+                file=sys.stderr,
+            )
         return kept
 
     def numbers(self, positions: list[int]) -> Floats:

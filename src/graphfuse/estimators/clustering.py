@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from graphfuse.arrays import Floats, Indices
+from graphfuse.arrays import Floats, Indices, sum_by_group
 from graphfuse.estimators.connectivity import given_graph
 from graphfuse.graphs.evolving import EvolvingGraph
 from graphfuse.graphs.graph import Graph
@@ -45,8 +45,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     Parameters
     ----------
     n_clusters : int, optional
-        The number of clusters to find. With neither this nor `alpha`, it is a number that lasts over
-        a wide range of alpha and divides the data evenly.
+        The number of clusters to find. With neither this nor `alpha`, it is a number that lasts
+        over a wide range of alpha and divides the data evenly.
     alpha : float, optional
         The strength of fusion, instead of `n_clusters`. The labels are then those of `solve`.
     n_neighbors : int
@@ -142,7 +142,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         solution = self._track(rows[used], masses[used])
         labels, k = solution.labels, self.n_clusters_
         if self.alpha is None:
-            n_groups = np.count_nonzero(np.bincount(labels, masses[used]) >= self._min_size)
+            n_groups = int(np.sum(np.bincount(labels, masses[used]) >= self._min_size))
             if n_groups != (self.n_clusters or k):
                 self._fit_rows(rows, masses)
                 return self
@@ -208,7 +208,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         else:
             distinct, copies, graph = rows[used], np.arange(used.sum()), self._graph(rows, used)
         copies = copies.ravel()
-        search = ClusterSearch(distinct, np.bincount(copies, masses[used]), graph, options)
+        search = ClusterSearch(distinct, sum_by_group(copies, masses[used]), graph, options)
         labels, point, self._min_size = search.suggest() if k is None else search.find(k)
         self._publish(rows, masses, labels[copies], point)
         if k is not None and self.n_clusters_ < k:

@@ -56,7 +56,8 @@ class EvolvingGraph:
         check_jobs(n_jobs)
         self._n_neighbors, self._weighting, self._n_jobs = n_neighbors, weights, n_jobs
         self._typical = 0.0
-        self._points, self._candidates = table[:0], np.empty((0, 0), np.int64)
+        self._points = table[:0]
+        self._candidates: Indices = np.empty((0, 0), np.int64)
         self._clearance = np.empty(0)
         self._refresh(table, np.full(len(table), -1))
 

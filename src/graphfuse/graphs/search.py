@@ -61,11 +61,11 @@ def brute_force_search(points: Floats, queries: Floats, k: int, n_threads: int) 
     with blas.limit(limits=n_threads) if too_many else contextlib.nullcontext():
         for start in range(0, len(queries), _QUERY_BLOCK):
             block = queries[start : start + _QUERY_BLOCK] - origin
-            nearest = candidates[start : start + _QUERY_BLOCK]
-            scores = np.full(nearest.shape, np.inf)
+            best = candidates[start : start + _QUERY_BLOCK]
+            scores = np.full(best.shape, np.inf)
             for first in range(0, len(points), _POINT_BLOCK):
                 products = block @ centred[first : first + _POINT_BLOCK].T
-                keep_nearest(products, half_squares, first, scores, nearest)
+                keep_nearest(products, half_squares, first, scores, best)
     nearest, distances = closest_first(candidates, distances_to(queries, points, candidates), k)
     # Far from the origin, rounding can swamp the distances between close rows.
     squares = np.einsum("ij,ij->i", queries - origin, queries - origin)

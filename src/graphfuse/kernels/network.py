@@ -14,7 +14,7 @@ Lanes = tuple[int, ...]
 
 
 class Network(NamedTuple):
-    """The edges in sweep order, one to a slot. Empty slots have radius 0 and join the spare node."""
+    """The edges in sweep order, one to a slot. Empty slots have radius 0 at the spare node."""
 
     heads: Indices
     tails: Indices

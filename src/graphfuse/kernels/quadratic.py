@@ -13,7 +13,8 @@ from graphfuse.kernels.jit import ParallelKernel, inline
 
 @inline
 def _entry(diagonal: Floats, row: int, column: int) -> float:
-    return diagonal[min(np.int64(row), len(diagonal) - 1), min(column, diagonal.shape[1] - 1)]
+    n_rows, n_columns = diagonal.shape
+    return float(diagonal[row * (n_rows > 1), column * (n_columns > 1)])
 
 
 @ParallelKernel
@@ -38,7 +39,7 @@ def solve_rows(diagonal: Floats, vectors: Floats, damping: float, values: Floats
             values[row, 0] = (values[row, 0] - lead * along) * pivot
         else:
             for column in range(d):
-                values[row, column] /= _entry(diagonal, row, column) + damping
+                values[row, column] /= _entry(diagonal, np.int64(row), column) + damping
 
 
 @ParallelKernel
@@ -47,7 +48,7 @@ def row_energies(diagonal: Floats, vectors: Floats, values: Floats, out: Floats)
     for row in prange(len(values)):
         energy = along = 0.0
         for column in range(values.shape[1]):
-            energy += _entry(diagonal, row, column) * values[row, column] ** 2
+            energy += _entry(diagonal, np.int64(row), column) * values[row, column] ** 2
             if len(vectors):
                 along += vectors[row, column] * values[row, column]
         out[row] = energy + along * along

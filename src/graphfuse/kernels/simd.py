@@ -42,7 +42,8 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any
     return builder.shuffle_vector(first, second, mask)
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: int) -> Any:
+def _pointer(context: Any, builder: Any, kind: Any, arguments: Any, count: int) -> Any:
+    array, offset = arguments[:2]
     element = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
     vector = ir.VectorType(context.get_data_type(kind.dtype), count)
     return builder.bitcast(element, vector.as_pointer())
@@ -52,7 +53,7 @@ def _row_pointers(context: Any, builder: Any, signature: Any, arguments: Any) ->
     table, rows, column = arguments[:3]
     width = LANES // signature.args[1].count
     return [
-        _pointer(context, builder, signature.args[0], table, builder.add(row, column), width)
+        _pointer(context, builder, signature.args[0], (table, builder.add(row, column)), width)
         for row in cgutils.unpack_tuple(builder, rows)
     ]
 
@@ -82,7 +83,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     """Read 16 consecutive values."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, array, *arguments, LANES), align=4)
+        return builder.load(_pointer(context, builder, array, arguments, LANES), align=4)
 
     return Vector(array.dtype)(array, types.intp), emit
 
@@ -92,7 +93,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write 16 consecutive values."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = _pointer(context, builder, array, *arguments[:2], LANES)
+        pointer = _pointer(context, builder, array, arguments, LANES)
         builder.store(arguments[2], pointer, align=4)
 
     return types.void(array, types.intp, Vector(array.dtype)), emit
@@ -103,7 +104,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring a cache line in. An offset out of bounds is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = _pointer(context, builder, array, *arguments, 1)
+        pointer = _pointer(context, builder, array, arguments, 1)
         operands = [builder.bitcast(pointer, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))]
         prototype = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
@@ -117,7 +118,7 @@ def spread(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """Read one value for each row of a vector, and repeat it over that row's lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _pointer(context, builder, array, *arguments[:2], LANES // lanes.count)
+        pointer = _pointer(context, builder, array, arguments, LANES // lanes.count)
         values = builder.load(pointer, align=4)
         return _shuffle(builder, values, values, (lane // lanes.count for lane in range(LANES)))
 
@@ -160,7 +161,9 @@ def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
         parts = [builder.load(pointer, align=4) for pointer in pointers]
         while len(parts) > 1:
             both = range(2 * parts[0].type.count)
-            parts = [_shuffle(builder, *parts[k : k + 2], both) for k in range(0, len(parts), 2)]
+            parts = [
+                _shuffle(builder, parts[k], parts[k + 1], both) for k in range(0, len(parts), 2)
+            ]
         return parts[0]
 
     return Vector(table.dtype)(table, rows, types.intp), emit

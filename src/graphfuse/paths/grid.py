@@ -1,4 +1,4 @@
-"""Choose the values of alpha. The next one depends only on the points so far, so a job can resume."""
+"""Choose each alpha from the points so far and nothing else, so that a job can resume."""
 
 import itertools
 import math

@@ -8,7 +8,7 @@ from graphfuse.arrays import Floats, Indices
 def _nested(partitions: list[Indices]) -> list[Indices]:
     """Split each partition by all later ones, and name each part by its first row."""
     n = len(partitions[0])
-    nested = [np.zeros(n, np.int32)]
+    nested: list[Indices] = [np.zeros(n, np.int32)]
     for labels in reversed(partitions):
         keys = nested[-1].astype(np.int64) * n + labels
         _, first_rows, parts = np.unique(keys, return_index=True, return_inverse=True)
@@ -34,5 +34,6 @@ def linkage_matrix(partitions: list[Indices], alphas: Floats) -> Floats:
             merges.append(np.column_stack([*children, np.full(len(left), height), sizes[left]]))
             nodes[left] = next_node + np.arange(len(left))
             next_node += len(left)
-            rows, nodes, sizes = (np.delete(values, left + 1) for values in (rows, nodes, sizes))
+            stays = np.delete(np.arange(len(rows)), left + 1)
+            rows, nodes, sizes = rows[stays], nodes[stays], sizes[stays]
     return np.concatenate(merges)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from graphfuse.arrays import Floats, Indices
+from graphfuse.arrays import Floats, Indices, sum_by_group
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.search import exact_search
 from graphfuse.losses import SquaredLoss
@@ -90,7 +90,7 @@ class ClusterSearch:
             solution = self._solver.solve(alpha)
             warn_unless_converged(solution, self.options)
             self._points[alpha] = Point.of(solution)
-            self._sizes[alpha] = np.bincount(solution.labels, self.masses)
+            self._sizes[alpha] = sum_by_group(solution.labels, self.masses)
         return self._points[alpha]
 
     def _walk_until(self, n_clusters: int) -> None:

@@ -7,10 +7,11 @@ is always that of the full problem.
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
+from graphfuse.arrays import Floats, Indices, sum_by_group
 from graphfuse.kernels import coarsen
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.kernels.union_find import number_sets, singletons
+from graphfuse.quadratic import dot
 from graphfuse.solvers.flows import Flows
 from graphfuse.solvers.layout import build_layout
 from graphfuse.solvers.monitor import Monitor
@@ -22,7 +23,7 @@ _COARSEN_FROM_REACH = 8.0
 _FEWEST_NODES = 1000
 _LEAST_SHRINKAGE = 2.0
 _GROUPING_ITERATIONS = 16
-_INSIDE_ITERATIONS = 8
+_INSIDE_BATCH, _MOST_INSIDE_BATCHES = 4, 16
 _WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
 _SAMPLE = 1000
 
@@ -113,7 +114,7 @@ class _Contraction:
         row_groups = np.empty(len(layout.order), np.int64)
         row_groups[layout.order] = groups[:-1]
         row_masses = np.ones(len(row_groups)) if flows.masses is None else flows.masses
-        masses = np.bincount(row_groups, row_masses)
+        masses = sum_by_group(row_groups, row_masses)
         target = np.zeros((n_groups, flows.blocking.n_features))
         coarsen.add_by_group(fine.rows, row_masses, row_groups, target)
         target /= masses[:, None]
@@ -148,7 +149,13 @@ class _Contraction:
         share(np.zeros_like(coarse))
         radius = flows.net.radius.copy()
         flows.net.radius[self.crossing] = 0
-        fine.advance(_INSIDE_ITERATIONS)
-        monitor.n_iter += _INSIDE_ITERATIONS
+        speed = np.inf
+        for _ in range(_MOST_INSIDE_BATCHES):
+            fine.advance(_INSIDE_BATCH)
+            monitor.n_iter += _INSIDE_BATCH
+            step = flows.x - fine.last_x
+            speed, before = dot(step, step), speed
+            if speed < monitor.goal(self.level.value) / 10 or speed > before / 10:
+                break
         flows.net.radius[:] = radius
         share(coarse)

@@ -12,6 +12,8 @@ from graphfuse.kernels.sweep import momentum
 from graphfuse.quadratic import dot
 from graphfuse.solvers.splitting import Splitting
 
+_IMBALANCE = 3.0
+
 
 class Multipliers(Splitting):
     """Re-aims every sweep pair, and moves the multipliers every few."""
@@ -52,3 +54,17 @@ class Multipliers(Splitting):
         move = dot(old, old)
         np.copyto(old, new)
         return move
+
+    def rebalance(self, gap: float, beta_gap: float, loss_gap: float) -> None:
+        """Move each penalty towards the point where its part of the gap matches the sweeps'."""
+        rest = max(gap - beta_gap - loss_gap, 0.0)
+        if beta_gap > _IMBALANCE * rest:
+            self.rho = min(2 * self.rho, 1e6 * self.first_rho)
+        elif _IMBALANCE * beta_gap < rest and self.rho > 1:
+            self.rho /= 2
+        if loss_gap > _IMBALANCE * rest and self.tau > 1e-3 * self.modulus:
+            self.tau /= 2
+        elif _IMBALANCE * loss_gap < rest and self.tau < self.largest_tau:
+            self.tau *= 2
+        if self.tau * self.rho > 4:  # rho then limits the step, and tau only slows X down
+            self.tau = 4 / self.rho

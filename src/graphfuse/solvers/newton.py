@@ -68,7 +68,7 @@ class Newton:
         kept: Array = trial == flow
         if self.p == 1:
             return kept[:, :, None] * identity
-        inside = kept.all(axis=1)
+        inside = kept.all(axis=1, keepdims=True)
         if self.p == 2:
             normal, free = flow / self.radius[:, None], identity
             scale = self.radius / np.maximum(np.linalg.norm(trial, axis=1), self.radius)
@@ -80,7 +80,7 @@ class Newton:
             )
             scale = np.ones(len(flow))
         tangent = scale[:, None, None] * (free - normal[:, :, None] * normal[:, None, :])
-        return np.where(inside[:, None, None], identity, tangent)
+        return np.where(np.expand_dims(inside, 2), identity, tangent)
 
     def _factor(self, curvature: Floats, couplings: Floats) -> Any:
         nodes = np.arange(self.n)

@@ -1,10 +1,11 @@
-"""Problems whose optimal dual is zero. Their objective can be 0, so only exactness converges."""
+"""Answers in closed form, for objectives so near 0 that iteration would drown in rounding."""
 
 import numpy as np
 
 from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.graph import Graph
+from graphfuse.kernels.projections import make_feasible
 from graphfuse.solvers.certificate import DUAL_NORM, entry_norm
 
 
@@ -39,3 +40,16 @@ def fused_for_free(rows: Floats, graph: Graph, beta: float, s: float) -> Floats 
         return None
     centers = _central_values(rows, components, s)[components]
     return centers if entry_norm(rows - centers, DUAL_NORM[s]) <= beta else None
+
+
+def aligned_dual(edges: Indices, centers: Floats, p: float) -> Floats:
+    """Return the feasible dual under which these edges have no gap."""
+    differences = centers[edges[:, 0]] - centers[edges[:, 1]]
+    if p == 2:
+        dual = differences / np.maximum(np.linalg.norm(differences, axis=1, keepdims=True), 1e-300)
+    else:
+        dual = np.sign(differences)
+    if p == np.inf:
+        dual *= abs(differences).argmax(axis=1)[:, None] == np.arange(centers.shape[1])
+    make_feasible(1, dual, p)
+    return dual

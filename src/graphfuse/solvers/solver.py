@@ -20,11 +20,12 @@ from graphfuse.solvers.monitor import Monitor
 from graphfuse.solvers.multilevel import Level
 from graphfuse.solvers.multipliers import Multipliers
 from graphfuse.solvers.options import Options
-from graphfuse.solvers.shortcuts import fused_for_free
+from graphfuse.solvers.shortcuts import aligned_dual, fused_for_free
 from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution, Start
 from graphfuse.solvers.splitting import Splitting
 from graphfuse.solvers.units import Units
 
+_NEGLIGIBLE_MOVE = 1e-6
 _ATTEMPTS = 6  # after as many tighter goals, it is the rounding of the result that falls short
 _STIFF = 1e3  # a ratio of curvatures from which Newton's method may be the faster
 _ITERATIONS_BEFORE_NEWTON = 1500
@@ -36,9 +37,8 @@ class Solver:
     def __init__(self, form: Quadratic, graph: Graph, options: Options) -> None:
         self.graph, self.options = graph, options
         self._layouts: dict[Blocking, Layout] = {}
-        self._has_edges = bool(
-            ((graph._edges[:, 0] != graph._edges[:, 1]) & (graph._weights > 0)).any()
-        )
+        proper = graph._edges[:, 0] != graph._edges[:, 1]
+        self._heaviest = float((graph._weights * proper).max(initial=0))
         self.set_loss(form)
 
     def set_loss(self, form: Quadratic) -> None:
@@ -55,6 +55,11 @@ class Solver:
             + n * padded * (56 if self._sweeps_alone else 112),
             f"solving for {n:,} rows, {d:,} features and {m:,} edges",
         )
+        self._units = Units.of(form)
+
+    def release(self) -> None:
+        """Free the flows. The next solve then depends only on its arguments."""
+        self._method = None
 
     def _may_use_float32(self, tol: float) -> bool:
         # With p = inf the gap is of first order in the error, which float32 cannot resolve.
@@ -78,56 +83,63 @@ class Solver:
         self.n_threads = resolve_threads(
             options.n_jobs, len(self.graph._edges) * self._blocking.n_features
         )
-        if (result := self._solve_without_flow(alpha)) is not None:
-            return result
-        method = self._prepare(alpha, warm_start, max_gap)
         tol = options.tol if max_gap is None else 0.0
         monitor = Monitor(
             options.max_iter, tol, max_gap or 0.0, self._units.energy, options.callback
         )
+
+        def is_enough(result: Certified) -> bool:
+            return result.solution.converged if max_gap is None else result.solution.gap <= max_gap
+
+        if (direct := self._closed_form(alpha)) is not None and is_enough(direct):
+            if options.callback is not None:
+                options.callback(Progress(0, direct.solution.objective, direct.solution.gap))
+            return direct
+        method = self._prepare(alpha, warm_start, max_gap)
         if isinstance(method, Level):
             method.solve(monitor, warm=warm_start is not None)
         else:
             self._run_splitting(method, monitor, warm=warm_start is not None)
         for attempt in range(_ATTEMPTS):
             result = self._certify(method, alpha, monitor.n_iter)
-            reached = (
-                result.solution.converged if max_gap is None else result.solution.gap <= max_gap
-            )
-            if reached or not monitor.remaining or attempt == _ATTEMPTS - 1:
-                break
+            if is_enough(result) or not monitor.remaining:
+                return result
             del result  # its dual is as large as the next
             monitor.tighten()
             if attempt and isinstance(method, Level):
                 method.promote()
-            method.run(monitor)
-        return result
+            method.run(monitor, pause=max(monitor.n_iter, 100))
+        return self._certify(method, alpha, monitor.n_iter)
 
-    def _solve_without_flow(self, alpha: float) -> Certified | None:
+    def _largest_move(self, alpha: float) -> float:
+        """Return how far the heaviest edge can pull a row, as a share of the data's extent."""
+        return self._units.factor(alpha) * self._heaviest
+
+    def _closed_form(self, alpha: float) -> Certified | None:
+        """Leave every row at its own minimiser, where that is or may be optimal."""
         form, graph, options = self.form, self.graph, self.options
-        centers: Floats | None = None
-        if alpha == 0 or not self._has_edges:
-            centers = form.center.copy()
-        else:
-            centers = fused_for_free(form.center, graph, options.beta, options.s)
+        edges, n = graph._edges, graph.n_nodes
+        centers: Floats | None = form.center.copy() if alpha == 0 or not self._heaviest else None
         if centers is None:
+            centers = fused_for_free(form.center, graph, options.beta, options.s)
+        if centers is not None:
+            dual = np.zeros((len(edges), centers.shape[1]))
+        elif self._largest_move(alpha) < _NEGLIGIBLE_MOVE and not options.beta:
+            centers, dual = form.center.copy(), aligned_dual(edges, form.center, options.p)
+        else:
             return None
-        dual = np.zeros((len(graph._edges), centers.shape[1]))
-        arrays = form.center.copy(), centers, dual, np.zeros_like(centers)
-        result = certificate.certify(form, graph, alpha, options, arrays, 0, self.n_threads)
-        if options.callback is not None:
-            options.callback(Progress(0, result.solution.objective, result.solution.gap))
-        return result
+        V = certificate.divergence(edges, graph._weights, alpha, dual, n)
+        arrays = form.center.copy(), centers, dual, V
+        return certificate.certify(form, graph, alpha, options, arrays, 0, self.n_threads)
 
     def _prepare(
         self, alpha: float, warm_start: Start | None, max_gap: float | None
     ) -> Level | Splitting:
         if self._method is None:
-            self._units = Units.of(self.form)
             self._method = self._build_method(alpha, self.options.tol if max_gap is None else 1e-6)
         method, units = self._method, self._units
         method.flows.n_threads = self.n_threads
-        method.flows.set_factor(units.factor(alpha))
+        method.set_factor(units.factor(alpha))
         if warm_start is not None:
             # Inside a cluster it is the flow alpha * λ that carries over to another alpha, not λ.
             dual = warm_start.dual * min(warm_start.alpha / alpha, 1e100)
@@ -151,7 +163,7 @@ class Solver:
             kind = Admm if options.solver == "admm" else Multipliers
             return kind(flows, form, units, options.beta, options.s)
         # Moves that are tiny beside the data would be lost in float32.
-        visible = units.factor(alpha) * float(graph._weights.max()) > 1e-6
+        visible = self._largest_move(alpha) > _NEGLIGIBLE_MOVE
         dtype: Any = np.float32 if visible and self._may_use_float32(tol) else np.float64
         masses = form.diagonal[:, 0] / units.curvature if len(form.diagonal) > 1 else None
         flows = Flows(layout, blocking, options.p, dtype, self.n_threads, masses)
@@ -190,13 +202,13 @@ def warn_unless_converged(solution: Solution, options: Options, stacklevel: int 
     """Tell the caller of a public function that a solve fell short, and why."""
     if not solution.converged:
         cause = (
-            f"max_iter={options.max_iter} was reached; raise max_iter or tol, or rescale the data"
+            f"max_iter={options.max_iter} was reached, so raise it or tol, or rescale the data"
             if solution.n_iter >= options.max_iter
-            else "float64 cannot resolve a smaller gap for this data; raise tol"
+            else "float64 cannot resolve a smaller gap for this data, so raise tol"
         )
         warnings.warn(
-            f"The solve at alpha={solution.alpha:.6g} did not converge: the gap is {solution.gap:.3g} "
-            f"at an objective of {solution.objective:.6g}, above tol={options.tol:g}. {cause}.",
+            f"The solve at alpha={solution.alpha:.6g} did not converge to tol={options.tol:g}: the "
+            f"gap is {solution.gap:.3g} at an objective of {solution.objective:.6g}; {cause}.",
             ConvergenceWarning,
             stacklevel=stacklevel,
         )

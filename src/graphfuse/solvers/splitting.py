@@ -16,7 +16,6 @@ from graphfuse.solvers.flows import Flows
 from graphfuse.solvers.monitor import Monitor
 from graphfuse.solvers.units import Units
 
-_IMBALANCE = 3.0
 _FIRST_CHECK = 16
 
 
@@ -30,9 +29,9 @@ class Splitting:
         self.plain_loss = form.is_isotropic and form.diagonal.size == 1
         self.X = self.form.center.copy()
         self.V, self.last_V, self.mu, self.centers = (flows.node_zeros()[0] for _ in range(4))
-        self.rho = 3.0 if beta else 0.0
+        self.rho = self.first_rho = 0.0
         self.tau = 0.0 if self.plain_loss else float(np.median(form.diagonal)) / units.curvature
-        self._largest_tau = 4 * form.stiffness / units.curvature
+        self.largest_tau = 4 * form.stiffness / units.curvature
         self._least_move, self._gap = np.inf, 0.0
         self.patience = 4.0  # sweep pairs between two updates of the multipliers
 
@@ -40,9 +39,11 @@ class Splitting:
         """Express the loss in working units and sweep order, padded like the flows."""
         flows = self.flows
         diagonal = form.diagonal / units.curvature
+        n_rows, width = flows.node_shape[1:]
         if len(diagonal) > 1:
-            diagonal = flows.to_blocks(diagonal)[0, :, : diagonal.shape[1]].copy()
-            diagonal[diagonal == 0] = 1
+            diagonal = diagonal[flows.layout.order]
+        extra = np.subtract((n_rows, width), diagonal.shape) * (np.array(diagonal.shape) > 1)
+        diagonal = np.pad(diagonal, [(0, extra[0]), (0, extra[1])], "edge")
         vectors = NO_VECTORS
         if len(form.vectors):
             vectors = flows.to_blocks(form.vectors / units.curvature**0.5)[0]
@@ -58,6 +59,17 @@ class Splitting:
         """Drop the momentum."""
         self.flows.ages[:] = 0
         self._least_move = np.inf
+
+    def set_factor(self, factor: float) -> None:
+        """Move to another alpha. rho turns flows into offsets, so light flows need a large one."""
+        self.flows.set_factor(factor)
+        if self.beta:
+            n_entries = len(self.flows.layout.order) * self.flows.blocking.n_features
+            offset = self.beta / n_entries ** (1 - 1 / self.s)
+            flow = max(
+                float(np.median(self.flows.net.radius[self.flows.layout.weights > 0])), 1e-100
+            )
+            self.rho = self.first_rho = max(offset / flow, 3.0)
 
     def start_from(self, x: Floats, offset: Floats) -> None:
         """Take the multipliers from an earlier solution, given in working units."""
@@ -110,22 +122,9 @@ class Splitting:
         loss_gap = 0 if self.plain_loss else form.energy(self.X - from_dual, flows.n_threads) / 2
         return objective, gap, beta_gap, loss_gap
 
-    def _rebalance(self, gap: float, beta_gap: float, loss_gap: float) -> None:
-        """Move each penalty towards the point where its part of the gap matches the sweeps'."""
-        rest = max(gap - beta_gap - loss_gap, 0.0)
-        before = self.rho, self.tau
-        if beta_gap > _IMBALANCE * rest:
-            self.rho = min(2 * self.rho, 1e6)
-        elif _IMBALANCE * beta_gap < rest and self.rho > 1:
-            self.rho /= 2
-        if loss_gap > _IMBALANCE * rest and self.tau > 1e-3 * self.modulus:
-            self.tau /= 2
-        elif _IMBALANCE * loss_gap < rest and self.tau < self._largest_tau:
-            self.tau *= 2
-        if self.tau * self.rho > 4:  # rho then limits the step, and tau only slows X down
-            self.tau = 4 / self.rho
-        if (self.rho, self.tau) != before:
-            self._least_move = np.inf
+    def rebalance(self, gap: float, beta_gap: float, loss_gap: float) -> None:
+        """Adapt rho and tau, given the gap and the parts of it that mu and X cause."""
+        raise NotImplementedError
 
     def run(self, monitor: Monitor, *, feasible: bool = False, pause: int | None = None) -> bool:
         """Iterate until the goal is met, and tell whether it was.
@@ -135,7 +134,7 @@ class Splitting:
         budget = monitor.remaining if pause is None else min(pause, monitor.remaining)
         self._refresh_divergence()
         self.restart()
-        done, next_check = 0, 0 if feasible else _FIRST_CHECK
+        done, next_check = 0, 0.0 if feasible else _FIRST_CHECK
         while True:
             if done >= min(next_check, budget):
                 objective, gap, beta_gap, loss_gap = self.measure()
@@ -144,7 +143,10 @@ class Splitting:
                 if gap <= monitor.goal(objective) or done >= budget:
                     return bool(gap <= monitor.goal(objective))
                 if done:
-                    self._rebalance(gap, beta_gap, loss_gap)
+                    before = self.rho, self.tau
+                    self.rebalance(gap, beta_gap, loss_gap)
+                    if (self.rho, self.tau) != before:
+                        self._least_move = np.inf
                 next_check = min(1.15 * done, done + 200) + _FIRST_CHECK / 2
             spent = self.step(budget - done)
             done += spent

@@ -18,6 +18,7 @@ class Sweeps:
 
     def __init__(self, flows: Flows, target: Floats) -> None:
         self.flows = flows
+        self.value = 0.0  # the dual value at the end of the last run
         self.retarget(target)
 
     def retarget(self, target: Floats) -> None:
@@ -30,6 +31,10 @@ class Sweeps:
         self.target, self.centers = flows.node_zeros(), flows.node_zeros()
         self.target[...] = flows.to_blocks(self.rows)
         self.last_x, self._divergence = flows.node_zeros(), flows.node_zeros()
+
+    def set_factor(self, factor: float) -> None:
+        """Move to another alpha."""
+        self.flows.set_factor(factor)
 
     def promote(self) -> None:
         """Carry on in float64."""
@@ -111,6 +116,7 @@ class Sweeps:
             stalled = (n_checks[active] >= _MOST_FLOAT32_CHECKS) | (done > _LONGEST_FLOAT32_RUN)
             if too_noisy or stalled.any():
                 self.promote()
+        self.value = float(values.sum())
         return not len(active)
 
     def pool(self, rows: Floats) -> Floats:

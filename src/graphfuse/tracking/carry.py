@@ -5,23 +5,13 @@ import numpy as np
 from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.rows import next_rows
-from graphfuse.kernels.projections import make_feasible
+from graphfuse.solvers.shortcuts import aligned_dual
 from graphfuse.tracking.fit import Fit, Problem
 
 
 def _pair_keys(edges: Indices) -> Indices:
     heads, tails = edges.T.astype(np.int64)
     return np.minimum(heads, tails) << 32 | np.maximum(heads, tails)  # negative if an end has left
-
-
-def _aligned_dual(differences: Floats, p: float) -> Floats:
-    """Return the dual under which edges with these differences have no gap."""
-    if p == 1:
-        return np.sign(differences)
-    if p == 2:
-        return differences / np.maximum(np.linalg.norm(differences, axis=1, keepdims=True), 1e-300)
-    largest = abs(differences).argmax(axis=1)[:, None] == np.arange(differences.shape[1])
-    return np.sign(differences) * largest
 
 
 def _carry_dual(old_edges: Indices, old_dual: Floats, problem: Problem, centers: Floats) -> Floats:
@@ -37,9 +27,7 @@ def _carry_dual(old_edges: Indices, old_dual: Floats, problem: Problem, centers:
         fresh = old_keys[source] != keys
     else:
         dual, fresh = np.empty((len(edges), centers.shape[1])), np.ones(len(edges), bool)
-    aligned = _aligned_dual(centers[edges[fresh, 0]] - centers[edges[fresh, 1]], p)
-    make_feasible(1, aligned, p)
-    dual[fresh] = aligned
+    dual[fresh] = aligned_dual(edges[fresh], centers, p)
     return dual
 
 

@@ -260,7 +260,7 @@ class Tracker:
         max_gap = None if allowed is None else allowed / 2
         self._solver.set_loss(problem.form)
         solution, V, edges = self._solver.solve_in_detail(self._alpha, start, max_gap=max_gap)
-        self._solver.set_loss(problem.form)  # frees the flows
+        self._solver.release()
         if allowed is None:
             warn_unless_converged(solution, self._options, stacklevel=4)
         elif solution.gap > allowed:

@@ -1,0 +1,77 @@
+"""Cluster paths and segmentation for each frame of a video, cut into 16 x 16 blocks."""
+
+import time
+
+import matplotlib.pyplot as plt
+import numpy as np
+from PIL import Image
+
+import graphfuse as gf
+from benchmarks.report import header, row
+
+SIDE, ALPHA = 16, 0.12
+PLACES = np.indices((SIDE, SIDE)).reshape(2, -1).T / SIDE
+TRIGGERS = [("certified", None), ("certified", 0.3), ("conjugate", None), ("conjugate", 0.1)]
+
+
+def blocks(file):
+    """Return each block's mean grey value."""
+    frame = Image.open(file).convert("L").resize((SIDE, SIDE), Image.Resampling.BOX)
+    return np.asarray(frame).ravel() / 255
+
+
+def segment(files, trigger, threshold):
+    """Return the steps, and the frames a second with and without decoding."""
+    tracker = gf.Tracker(
+        gf.SquaredLoss(blocks(files[0])), gf.grid_graph((SIDE, SIDE)), ALPHA, trigger, threshold
+    )
+    steps, solving, began = [], 0.0, time.perf_counter()
+    for file in files[1:]:
+        grey = blocks(file)
+        started = time.perf_counter()
+        steps.append(tracker.update(gf.SquaredLoss(grey)))
+        solving += time.perf_counter() - started
+    return steps, len(steps) / (time.perf_counter() - began), len(steps) / solving
+
+
+def cluster_path(file):
+    rows = np.column_stack([PLACES, blocks(file)])
+    return gf.solve_path(gf.SquaredLoss(rows), gf.knn_graph(rows, 4, connect=True), p=np.inf)
+
+
+def run(folder, out, tables):
+    files = sorted((folder / "davis_car-shadow" / "frames").glob("*.jpg"))
+    columns = "refits", "largest error bound", "frames/s", "frames/s without decoding"
+    header(
+        f"Segmentation of {len(files) - 1} frames", "trigger", "threshold", *columns, file=tables
+    )
+    shown = segment(files, *TRIGGERS[0])[0]
+    for trigger, threshold in TRIGGERS:
+        steps, *rates = segment(files, trigger, threshold)
+        figures = sum(step.refitted for step in steps), max(step.error_bound for step in steps)
+        row(trigger, threshold or "default", *figures, *rates, file=tables)
+
+    cluster_path(files[0])
+    started = time.perf_counter()
+    paths = [cluster_path(file) for file in files]
+    seconds = (time.perf_counter() - started) / len(files)
+    header("A frame's whole cluster path, q = 1", "mean alphas", "seconds", file=tables)
+    row(np.mean([len(path) for path in paths]), seconds, file=tables)
+
+    figure, axes = plt.subplots(3, 4, figsize=(14, 7.5), layout="constrained")
+    for (top, middle, bottom), k in zip(
+        axes.T, np.linspace(1, len(files) - 1, 4, dtype=int), strict=True
+    ):
+        solution = shown[k - 1].solution
+        top.imshow(frame := Image.open(files[k]))
+        middle.imshow(
+            solution.centers.reshape(SIDE, SIDE),
+            "gray",
+            vmin=0,
+            vmax=1,
+            aspect=frame.height / frame.width,
+        )
+        top.set(title=f"frame {k}", xticks=[], yticks=[])
+        middle.set(title=f"{solution.n_clusters} segments", xticks=[], yticks=[])
+        gf.plot.cluster_path(paths[k], ax=bottom)
+    figure.savefig(out / "video.png", dpi=90)

@@ -1,0 +1,190 @@
+"""How the solver scales with threads, rows and features, and what the other routes cost."""
+
+import argparse
+import functools
+import time
+import tracemalloc
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import graphfuse as gf
+from benchmarks.report import header, row
+from benchmarks.suite import features as by_features
+from benchmarks.suite import startup as new_process
+from benchmarks.suite import tracking as streams
+from benchmarks.suite.workloads import best_times, problem, wide_problem
+from graphfuse.kernels.jit import ParallelKernel
+from graphfuse.solvers.options import Options
+from graphfuse.solvers.solver import Solver
+
+
+def solving(*arguments, **options):
+    return functools.partial(gf.solve, *arguments, **options)
+
+
+def serial_fraction(solve):
+    """Return the share of a one-thread solve that more threads could not take."""
+    call, shared = ParallelKernel.__call__, [0.0]
+
+    def timed(kernel, *arguments):
+        started = time.perf_counter()
+        call(kernel, *arguments)
+        # These two split only by feature, which narrow data cannot.
+        if kernel.serial.__name__ not in ("average", "scatter_dual"):
+            shared[0] += time.perf_counter() - started
+
+    with mock.patch.object(ParallelKernel, "__call__", timed):
+        started = time.perf_counter()
+        solve(n_jobs=1)
+        return 1 - shared[0] / (time.perf_counter() - started)
+
+
+def threads():
+    header("Threads", "data", "p", "alpha", "one, s", "all, s", "speed-up", "serial fraction")
+    cases = [("digits", 1, 0.2), ("blobs-20000-256", 1, 0.2), ("moons-200000", 1, 10)]
+    for name, p, alpha in [*cases, ("moons-200000", 2, 0.1), ("blobs-200000-8", 2, 0.3)]:
+        solve = solving(*problem(name), alpha, p)
+        one, every = best_times(functools.partial(solve, n_jobs=1), solve, seconds=5)
+        fraction = (
+            f"{serial_fraction(solve):.0%}" if name.startswith(("moons", "blobs-200000")) else ""
+        )
+        row(name, p, alpha, one, every, one / every, fraction)
+
+
+def routes():
+    header(
+        "Time over the plain squared loss", "data", "p", "alpha", "plain, s", "beta 0.02", "ridge"
+    )
+    cases = [("iris", 1, 0.1), ("digits", 1, 0.2), ("digits", 2, 1)]
+    for name, p, alpha in cases + [("moons-20000", p, a) for p in (1, 2) for a in (0.01, 0.3, 5)]:
+        loss, graph = problem(name)
+        rng = np.random.default_rng(0)
+        y = np.abs(loss.A @ rng.normal(size=loss.A.shape[1])) + 0.1 * rng.normal(size=len(loss.A))
+        plain, beta, ridge = best_times(
+            solving(loss, graph, alpha, p),
+            solving(loss, graph, alpha, p, beta=0.02),
+            solving(gf.RidgeLoss(loss.A, y, 1.0), graph, alpha, p),
+            seconds=1,
+        )
+        row(name, p, alpha, plain, beta / plain, ridge / plain)
+
+
+def growth():
+    header("Ten times the size", "from", "to", "p", "rows a cluster", "time ratio")
+    for p in (1, 2):
+        # Alpha follows the distance between neighbours, which keeps the clusters' size.
+        pair = [solving(*problem(f"moons-{n}"), 40 / n**0.5, p) for n in (20_000, 200_000)]
+        small, large = best_times(*pair, seconds=4)
+        sizes = ", ".join(f"{len(s.x) / s.n_clusters:.0f}" for s in (solve() for solve in pair))
+        row("20,000 rows", "200,000", p, sizes, large / small)
+    for p in (1, 2):
+        pair = [
+            solving(*wide_problem(5000, d), 0.1 * (d**0.5 if p == 2 else 1), p) for d in (32, 320)
+        ]
+        small, large = best_times(*pair, seconds=3)
+        row("32 features", "320", p, "", large / small)
+
+
+def memory():
+    header("Peak memory of a solve", "data", "p", "dual, MB", "peak, MB", "ratio")
+    loss, graph = problem("blobs-1000000-8")
+    gf.solve(*problem("blobs-20000-8"), 10)
+    for p in (1, 2):
+        tracemalloc.start()  # it sees NumPy's and Numba's allocations
+        size = gf.solve(loss, graph, 10, p).dual.nbytes
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        row("blobs-1000000-8", p, size / 1e6, peak / 1e6, peak / size)
+
+
+def bandwidth():
+    header("The sweep, float32, one thread", "data", "p", "ns an edge", "GB/s", "copy GB/s")
+    source = np.ones(50_000_000)
+    copy = functools.partial(np.copyto, source.copy(), source)
+    for name, p in [
+        ("moons-200000", 1),
+        ("moons-200000", 2),
+        ("blobs-20000-256", 1),
+        ("blobs-20000-256", 2),
+    ]:
+        loss, graph = problem(name)
+        solver = Solver(loss._form, graph, Options(p, tol=1e-2, n_jobs=1))
+        solver.solve(0.1)
+        flows = solver._method.flows
+        sweeping, copying = best_times(functools.partial(solver._method.advance, 4), copy)
+        # A pair of sweeps makes five passes over a flow, and two over 12 bytes an edge.
+        moved = 4 * (2.5 * flows.values.nbytes + 24 * len(flows.net.heads) * len(flows.values))
+        row(
+            name,
+            p,
+            sweeping / 8 / len(graph.edges) * 1e9,
+            moved / sweeping / 1e9,
+            2 * source.nbytes / copying / 1e9,
+        )
+
+
+def tracking():
+    header("Tracker against a cold solve", "change", "p", "speed-up", "actions")
+    for change in streams.CHANGES:
+        for p in (1, 2):
+            speed_up, actions = streams.follow(change, p)
+            row(
+                change,
+                p,
+                speed_up,
+                ", ".join(f"{n} {action}" for action, n in sorted(actions.items())),
+            )
+
+
+def startup():
+    header("A new process", "measure", "value")
+    for name in [name for name in vars(new_process.Startup) if name.startswith("track_")]:
+        suite = new_process.Startup()
+        suite.setup()
+        row(name.removeprefix("track_"), getattr(suite, name)())
+        suite.teardown()
+
+
+def dask():
+    from distributed import Client, LocalCluster
+
+    header("Two Dask workers against two threads", "data", "local, s", "Dask, s", "ratio")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        for name in ("digits", "blobs-20000-256"):
+            arguments = (*problem(name), 0.2)
+            spread = functools.partial(gf.distributed.solve, client, *arguments)
+            local, remote = best_times(solving(*arguments, n_jobs=2), spread)
+            row(name, local, remote, remote / local)
+
+
+def features():
+    import matplotlib.pyplot as plt
+
+    header("Speed-up against d", "d", "all threads over one", "over NumPy")
+    suite, results = by_features.SpeedUp(), []
+    for d in suite.params:
+        suite.setup(d)
+        results.append((suite.track_all_threads_over_one(d), suite.track_over_numpy(d)))
+        row(d, *results[-1])
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+    titles = "all threads over one thread", "over the same method in NumPy"
+    for ax, values, title in zip(axes, np.transpose(results), titles, strict=True):
+        ax.semilogx(suite.params, values, "o-", base=2)
+        ax.set(title=title, xlabel="features d", ylabel="speed-up", ylim=(0, 1.15 * max(values)))
+        ax.set_xticks(suite.params[::2], map(str, suite.params[::2]))
+    figure.savefig(Path(__file__).parents[1] / "docs" / "speed-up.png", dpi=100)
+
+
+PARTS = {
+    f.__name__: f
+    for f in (threads, routes, growth, memory, bandwidth, tracking, startup, dask, features)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    for part in parser.parse_args().parts:
+        PARTS[part]()
