@@ -42,8 +42,17 @@ def cut_pursuit(A, edges, weights, alphas, **_):
     def solve_column(column):
         if np.ptp(column) == 0:
             return column
+        # Balancing its threads would cost it accuracy.
         parts, values = cp_d1_ql1b(
-            column, 1.0, starts, ends, radii, cp_dif_tol=1e-6, cp_it_max=100, verbose=0
+            column,
+            1.0,
+            starts,
+            ends,
+            radii,
+            cp_dif_tol=1e-6,
+            cp_it_max=100,
+            verbose=0,
+            balance_parallel_split=False,
         )
         return values[parts]
 

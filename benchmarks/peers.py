@@ -19,8 +19,8 @@ PUBLIC = dict.fromkeys(data.CLUSTERING + data.REGRESSION, (0.03, 1))
 MOONS = {"moons-20000": (0.01, 0.3, 5), "moons-200000": (0.1, 10)}
 BLOBS = {
     "blobs-20000-32": (0.5, 1.6, 5),
-    "blobs-20000-256": (1.5, 4.6, 15),
-    "blobs-1000000-8": (0.1, 1, 10),
+    "blobs-20000-256": (1.5, 3.7, 15),
+    "blobs-1000000-8": (0.3, 3, 10),
 }
 ALPHAS = {
     "ccmm": {"digits": (0.3, 1, 3)} | MOONS | PUBLIC | BLOBS,

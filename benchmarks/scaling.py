@@ -7,6 +7,7 @@ import tracemalloc
 from pathlib import Path
 from unittest import mock
 
+import numba
 import numpy as np
 
 import graphfuse as gf
@@ -16,6 +17,7 @@ from benchmarks.suite import startup as new_process
 from benchmarks.suite import tracking as streams
 from benchmarks.suite.workloads import best_times, problem, wide_problem
 from graphfuse.kernels.jit import ParallelKernel
+from graphfuse.kernels.threads import allowed_threads, thread_team
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.solver import Solver
 
@@ -41,16 +43,47 @@ def serial_fraction(solve):
         return 1 - shared[0] / (time.perf_counter() - started)
 
 
+def control_jobs():
+    """Return perfectly parallel work on one thread and on all: what the machine itself allows."""
+    n_threads = allowed_threads()
+    tables = np.ones((n_threads, 2000))
+
+    def spin(threads):
+        with thread_team(threads):
+            _spin(tables)
+
+    return functools.partial(spin, 1), functools.partial(spin, n_threads)
+
+
+@numba.njit(parallel=True)
+def _spin(tables):
+    for k in numba.prange(len(tables)):
+        for _ in range(100_000):
+            for i in range(1024):
+                tables[k, i] = 0.999 * tables[k, i] + 0.1
+
+
 def threads():
-    header("Threads", "data", "p", "alpha", "one, s", "all, s", "speed-up", "serial fraction")
+    header(
+        "Threads",
+        "data",
+        "p",
+        "alpha",
+        "one, s",
+        "all, s",
+        "speed-up",
+        "control",
+        "serial fraction",
+    )
     cases = [("digits", 1, 0.2), ("blobs-20000-256", 1, 0.2), ("moons-200000", 1, 10)]
     for name, p, alpha in [*cases, ("moons-200000", 2, 0.1), ("blobs-200000-8", 2, 0.3)]:
         solve = solving(*problem(name), alpha, p)
-        one, every = best_times(functools.partial(solve, n_jobs=1), solve, seconds=5)
+        calls = functools.partial(solve, n_jobs=1), solve, *control_jobs()
+        one, every, control_one, control_every = best_times(*calls, seconds=6)
         fraction = (
             f"{serial_fraction(solve):.0%}" if name.startswith(("moons", "blobs-200000")) else ""
         )
-        row(name, p, alpha, one, every, one / every, fraction)
+        row(name, p, alpha, one, every, one / every, control_one / control_every, fraction)
 
 
 def routes():

@@ -31,9 +31,9 @@ def noise(kind, shape):
 def errors(setting, change, alpha=ALPHA, beta=BETA, s=1):
     """Return both readings of the error, and the squared distance from the beta = 0 answer."""
     graph, moved = setting.graph, setting.loss(change)
-    old = gf.solve(setting.loss(), graph, alpha, beta=beta, s=s, tol=1e-8)
-    new = gf.solve(moved, graph, alpha, beta=beta, s=s, tol=1e-8)
-    unbiased = gf.solve(moved, graph, alpha, tol=1e-8)
+    old = gf.solve(setting.loss(), graph, alpha, beta=beta, s=s)
+    new = gf.solve(moved, graph, alpha, beta=beta, s=s)
+    unbiased = gf.solve(moved, graph, alpha)
     V = certificate.divergence(graph._edges, graph._weights, alpha, old.dual, graph.n_nodes)
     from_dual = moved._form.center + certificate.displacement(moved._form, V)
     return [np.sum((x - new.x) ** 2) for x in (old.x, from_dual, unbiased.x)]
