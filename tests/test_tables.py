@@ -94,6 +94,14 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "x\n1,5\n2\n", decimal=",") == [[1.5], [2]]
 
 
+def test_a_number_with_both_marks_settles_the_grouping(tmp_path):
+    assert (
+        read(tmp_path, "1.300,5;2.000\n")
+        == read(tmp_path, '"1,300.5","2,000"\n')
+        == [[1300.5, 2000]]
+    )
+
+
 def test_npy_is_memory_mapped(tmp_path):
     np.save(tmp_path / "a.npy", VALUES)
     table = read_table(tmp_path / "a.npy", Format())

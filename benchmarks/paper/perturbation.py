@@ -4,6 +4,8 @@ The paper's baselines (the primal problem, AMA, network lasso, SSNAL) all minimi
 objective, so one beta = 0 curve stands for them.
 """
 
+import functools
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -28,10 +30,15 @@ def noise(kind, shape):
     return change
 
 
+@functools.lru_cache(maxsize=1)
+def before_the_change(setting, alpha, beta, s):
+    return gf.solve(setting.loss(), setting.graph, alpha, beta=beta, s=s)
+
+
 def errors(setting, change, alpha=ALPHA, beta=BETA, s=1):
     """Return both readings of the error, and the squared distance from the beta = 0 answer."""
     graph, moved = setting.graph, setting.loss(change)
-    old = gf.solve(setting.loss(), graph, alpha, beta=beta, s=s)
+    old = before_the_change(setting, alpha, beta, s)
     new = gf.solve(moved, graph, alpha, beta=beta, s=s)
     unbiased = gf.solve(moved, graph, alpha)
     V = certificate.divergence(graph._edges, graph._weights, alpha, old.dual, graph.n_nodes)

@@ -37,8 +37,14 @@ def is_quantity(cell: str) -> bool:
     return _QUANTITY.fullmatch(cell) is not None
 
 
-def detect_decimal(columns: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
-    """Return the decimal mark, unless every use of it could also group thousands."""
+def detect_decimal(
+    columns: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str
+) -> tuple[str, bool]:
+    """Return the decimal mark, and whether the other mark is known to group thousands."""
+    for column in (column for column in columns if "," in "".join(column)):
+        for cell in column:
+            if "," in cell and "." in cell and is_number(cell):
+                return max(".,", key=cell.rfind), True
     # A point needs no proof, except among semicolons, which come with decimal commas.
     for mark in ",." if delimiter == ";" else ",":
         doubtful = None
@@ -47,14 +53,14 @@ def detect_decimal(columns: Sequence[Sequence[str]], lines: Sequence[int], delim
                 for line, cell in zip(lines, column, strict=True):
                     if mark in cell and is_number(cell):
                         if not _GROUPED[mark].fullmatch(cell):
-                            return mark
+                            return mark, False
                         doubtful = doubtful or (line, cell)
         if doubtful:
             raise ValueError(
                 f"line {doubtful[0]}: in {doubtful[1]!r}, {mark!r} may mark decimals or thousands; "
                 "say which with --decimal . or --decimal ,"
             )
-    return "."
+    return ".", False
 
 
 def _parse_cell(cell: str, decimal: str, grouping: bool) -> float:

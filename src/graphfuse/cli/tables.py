@@ -119,19 +119,18 @@ class _TextTable(Table):
         left_out: list[int] = []
         for k in positions:
             cells, named = self._columns[k], bool(self._header and self._header[k])
-            if not named and not any(cells):
-                continue
-            is_index = k == 0 and bool(self._header) and not named  # as pandas and R write it
+            # pandas and R leave their index unnamed; a delimiter at the end makes an empty column.
+            is_filler = not named and ((k == 0 and bool(self._header)) or not any(cells))
             # One number among words, or words among numbers, is for the user to look at.
             is_text = not all(map(numbers.is_missing, cells)) and not (
                 any(map(numbers.is_number, cells))
                 or 2 * sum(map(numbers.is_quantity, cells)) > len(cells)
             )
-            (left_out if is_index or is_text else kept).append(k)
+            (left_out if is_filler or is_text else kept).append(k)
         if left_out and kept:
             names = ", ".join(self.names[k] for k in left_out)
             print(
-                f"graphfuse: {self.file}: not using the text or index columns: {names}",
+                f"graphfuse: {self.file}: unused (text, index or empty): {names}",
                 file=sys.stderr,
             )
         return kept
@@ -139,9 +138,13 @@ class _TextTable(Table):
     def numbers(self, positions: list[int]) -> Floats:
         columns, lines = [self._columns[k] for k in positions], self._lines
         with naming(self.file):
-            decimal = self._decimal or numbers.detect_decimal(columns, lines, self._delimiter)
+            decimal, grouping = (
+                (self._decimal, True)
+                if self._decimal
+                else numbers.detect_decimal(columns, lines, self._delimiter)
+            )
             parsed = [
-                numbers.parse_column(cells, lines, self.names[k], decimal, bool(self._decimal))
+                numbers.parse_column(cells, lines, self.names[k], decimal, grouping)
                 for k, cells in zip(positions, columns, strict=True)
             ]
         return np.column_stack(parsed)
