@@ -20,13 +20,6 @@ _CACHED_VALUES = 400_000  # beyond this, rows miss the cache often enough to rep
 
 
 @inline
-def _prefetch_rows(x: Array, rows: tuple[int, ...], width: int) -> None:
-    for column in range(0, min(width, 4 * LANES), LANES):
-        for row in rows:
-            simd.prefetch(x, row + column)
-
-
-@inline
 def _sweep(
     net: Network, lanes: Lanes, x: Array, flow: Array, out: Array, push: Any, task: int, back: bool
 ) -> None:
@@ -37,14 +30,15 @@ def _sweep(
     start, stop = task_starts[task], task_starts[task + 1]
     zero, one = simd.splat(0, x), simd.splat(1, x)
     head_share, tail_share, step = one, one, simd.splat(0.5, x)
+    prefetching, lead = len(lanes) >= 8 and x.size > _CACHED_VALUES, max(256 // width, 2)
     for visit in range((stop - start) // pack):
         slot = stop - (visit + 1) * pack if back else start + visit * pack
         head_rows = simd.rows_at(heads, slot, width, lanes)
         tail_rows = simd.rows_at(tails, slot, width, lanes)
-        if len(lanes) >= 8 and x.size > _CACHED_VALUES:
-            soon = max(slot - 8 * pack, start) if back else min(slot + 8 * pack, stop - pack)
-            _prefetch_rows(x, simd.rows_at(heads, soon, width, lanes), width)
-            _prefetch_rows(x, simd.rows_at(tails, soon, width, lanes), width)
+        soon = max(slot - lead, start) if back else min(slot + lead, stop - pack)
+        coming_rows = simd.rows_at(heads, soon, width, lanes) + simd.rows_at(
+            tails, soon, width, lanes
+        )
         radius = simd.spread(radii, slot, lanes)
         if len(head_mobility):
             head_share = simd.spread(head_mobility, slot, lanes)
@@ -90,6 +84,11 @@ def _sweep(
                 after = free * limit
             else:
                 after = simd.copysign(simd.maximum(simd.absolute(free) - limit, zero), free)
+            if prefetching:
+                simd.prefetch(flow, soon * width + column)
+                simd.prefetch(out, soon * width + column)
+                for row in coming_rows:
+                    simd.prefetch(x, row + column)
             simd.store(out, slot * width + column, after)
             head = simd.multiply_add(head_share, before - after, head)
             tail = simd.multiply_add(tail_share, after - before, tail)
