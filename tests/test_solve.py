@@ -177,7 +177,7 @@ def test_large_beta_leaves_the_data_alone(s):
 def test_long_chain(p, alpha):
     walk = np.random.default_rng(0).normal(size=(10_000, 2)).cumsum(axis=0)
     solution = certified(gf.SquaredLoss(walk), gf.grid_graph(10_000), alpha, p, n_jobs=1)
-    assert solution.n_iter < 5000  # sweeps alone need ten times as many
+    assert solution.n_iter < 2000  # without coarse levels, full fusion takes over 18,000
 
 
 @pytest.mark.parametrize(("p", "alpha"), [(1, 3.0), (2, 3.0), (2, 0.01)])

@@ -24,7 +24,7 @@ def _exercise(n_features: int) -> None:
     loss, chain = gf.SquaredLoss(rows), gf.grid_graph(n)
     gf.knn_graph(rows[:50], connect=True, n_jobs=1)
     for tol in (1e-3, 1e-9):  # float32 and float64; a chain brings in the coarse levels
-        start = gf.solve(loss, chain, 1000.0, p=2, tol=tol, max_iter=400, n_jobs=1)
+        start = gf.solve(loss, chain, 1000.0, p=2, tol=tol, max_iter=500, n_jobs=1)
         gf.solve(loss, chain, 1.0, tol=tol, warm_start=start, n_jobs=1)
     for solver in ("auto", "admm"):
         ridge = gf.RidgeLoss(rows, rows[:, 0], 1.0)

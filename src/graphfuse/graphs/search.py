@@ -1,6 +1,7 @@
 """Nearest-neighbour search: a k-d tree, blocked brute force, or NN-descent."""
 
 import contextlib
+import importlib
 import warnings
 
 import numpy as np
@@ -111,7 +112,9 @@ def nearest_others(points: Floats, k: int, method: str, seed: int, n_threads: in
     """Return each row's `k` nearest other rows, for ``0 < k < n``."""
     n, d = points.shape
     if method == "auto" and d > _TREE_FEATURES and n * n * (d + 40) > _BRUTE_FORCE_WORK:
-        method = "nndescent"
+        with contextlib.suppress(RuntimeError):  # it will not import without a writable cache
+            importlib.import_module("pynndescent")
+            method = "nndescent"
     # NN-descent needs room to search in, and has no serial build for a forked child.
     if method == "nndescent" and n > 4 * (k + 1) and not pool_is_inherited():
         nearest = _descent_search(points, k + 1, seed, n_threads)

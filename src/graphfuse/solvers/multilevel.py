@@ -23,8 +23,9 @@ _COARSEN_FROM_REACH = 8.0
 _FEWEST_NODES = 1000
 _LEAST_SHRINKAGE = 2.0
 _GROUPING_ITERATIONS = 16
-_INSIDE_BATCH, _MOST_INSIDE_BATCHES = 4, 16
+_INSIDE_BATCH, _MOST_INSIDE_BATCHES = 4, 48
 _WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
+_LEAST_BUDGET = 400  # iterations; more than the steps above can take together
 _SAMPLE = 1000
 
 
@@ -62,7 +63,7 @@ class Level(Sweeps):
     def solve(self, monitor: Monitor, *, warm: bool = False) -> None:
         """Reach the monitor's goal at the flows' factor. `warm` says that they may be close."""
         reach = self._reach_per_factor * self.flows.factor
-        if reach >= _COARSEN_FROM_REACH and monitor.remaining > 10 * _WARM_ITERATIONS:
+        if reach >= _COARSEN_FROM_REACH and monitor.remaining > _LEAST_BUDGET:
             if warm and self.run(monitor, feasible=True, pause=_WARM_ITERATIONS):
                 return
             if self._contraction is None:
@@ -149,13 +150,18 @@ class _Contraction:
         share(np.zeros_like(coarse))
         radius = flows.net.radius.copy()
         flows.net.radius[self.crossing] = 0
-        speed = np.inf
+        self._sweep_inside(fine, monitor)
+        flows.net.radius[:] = radius
+        share(coarse)
+
+    def _sweep_inside(self, fine: Level, monitor: Monitor) -> None:
+        """Sweep while that pays: briefly, unless flows that dwarf the data must cross the groups."""
+        value, speeds = self.level.value, [np.inf]
         for _ in range(_MOST_INSIDE_BATCHES):
             fine.advance(_INSIDE_BATCH)
             monitor.n_iter += _INSIDE_BATCH
-            step = flows.x - fine.last_x
-            speed, before = dot(step, step), speed
-            if speed < monitor.goal(self.level.value) / 10 or speed > before / 10:
-                break
-        flows.net.radius[:] = radius
-        share(coarse)
+            step = fine.flows.x - fine.last_x
+            speeds.append(dot(step, step))
+            slow = speeds[-1] > speeds[-2] / 10 and speeds[1] < value / 10
+            if slow or speeds[-1] < monitor.goal(value) / 100:
+                return
