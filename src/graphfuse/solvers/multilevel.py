@@ -155,7 +155,7 @@ class _Contraction:
         share(coarse)
 
     def _sweep_inside(self, fine: Level, monitor: Monitor) -> None:
-        """Sweep while that pays: briefly, unless flows that dwarf the data must cross the groups."""
+        """Sweep while that pays: briefly, unless the flows across the groups dwarf the data."""
         value, speeds = self.level.value, [np.inf]
         for _ in range(_MOST_INSIDE_BATCHES):
             fine.advance(_INSIDE_BATCH)
