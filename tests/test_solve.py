@@ -205,6 +205,15 @@ def test_ridge_on_raw_features(p):
     assert solution.objective == pytest.approx(clarabel(loss, graph, 1e3, p)[0], rel=2e-6)
 
 
+@pytest.mark.parametrize("seed", [35, 41, 47])
+def test_multipliers_do_not_circle(seed):
+    # On these, momentum and the multiplier updates can hold each other in a steady oscillation.
+    rng = np.random.default_rng(seed)
+    data = rng.normal(size=(1000, 4))
+    loss = gf.RidgeLoss(data, rng.normal(size=1000), 5.0)
+    certified(loss, gf.knn_graph(data, 5), 0.2, beta=0.011, max_iter=1000)
+
+
 def test_tiny_entry_weights_fill_in_missing_values():
     weights = np.where(np.random.default_rng(0).random(A.shape) < 0.2, 1e-6, 1)
     assert certified(gf.SquaredLoss(A, weights), GRAPH, 0.3, 2).n_iter < 3000

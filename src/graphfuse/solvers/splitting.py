@@ -17,6 +17,7 @@ from graphfuse.solvers.monitor import Monitor
 from graphfuse.solvers.units import Units
 
 _FIRST_CHECK = 16
+_MOST_SETBACKS = 10
 
 
 class Splitting:
@@ -32,7 +33,7 @@ class Splitting:
         self.rho = self.first_rho = 0.0
         self.tau = 0.0 if self.plain_loss else float(np.median(form.diagonal)) / units.curvature
         self.largest_tau = 4 * form.stiffness / units.curvature
-        self._least_move, self._gap = np.inf, 0.0
+        self._least_move, self._setbacks, self._gap = np.inf, 0, 0.0
         self.patience = 4.0  # sweep pairs between two updates of the multipliers
 
     def _arrange(self, form: Quadratic, units: Units) -> Quadratic:
@@ -92,8 +93,11 @@ class Splitting:
         return self.combine(1.0, out, 1.0, center, out)
 
     def watch(self, move: float) -> None:
-        """Slow the multipliers down if their moves grow, as they never would with exact sweeps."""
-        if move > 3 * self._least_move:
+        """Slow the multipliers down if their moves grow or circle; exact sweeps allow neither."""
+        if move < self._least_move:
+            self._setbacks = 0
+        self._setbacks += move > 1.2 * self._least_move
+        if move > 3 * self._least_move or self._setbacks >= _MOST_SETBACKS:
             self.patience = min(1.5 * self.patience, 1000)
             self.restart()
         elif move > 0:
