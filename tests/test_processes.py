@@ -106,6 +106,25 @@ def test_numba_settings_survive_an_exception(run_threaded):
     assert run_threaded(body, NUMBA_NUM_THREADS="4", OMP_NUM_THREADS="4") == "True 4 default\n"
 
 
+@pytest.mark.parametrize(("chosen", "spins"), [({}, "2000"), ({"OMP_WAIT_POLICY": "passive"}, "0")])
+def test_idle_threads_spin_briefly(run_threaded, monkeypatch, chosen, spins):
+    monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
+    body = """
+        import tempfile
+        os.dup2((report := tempfile.TemporaryFile("w+")).fileno(), 2)
+        os.sched_getaffinity = lambda _: range(2)
+        answer()
+        assert "GOMP_SPINCOUNT" not in os.environ
+        report.seek(0)
+        print(report.read())
+    """
+    two = {"NUMBA_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
+    report = run_threaded(body, OMP_DISPLAY_ENV="verbose", **two, **chosen)
+    if "GOMP_SPINCOUNT" not in report:
+        pytest.skip("Numba does not use GNU OpenMP here")
+    assert f"GOMP_SPINCOUNT = '{spins}'" in report
+
+
 def test_ctrl_c_stops_an_endless_solve(run_threaded):
     body = """
         import signal, threading

@@ -10,6 +10,7 @@ import numba
 
 _FORKED_WITHOUT_EXEC = 0x40  # a flag in Linux's /proc/self/stat
 _WORK_PER_THREAD = 50_000  # with less, waking a thread costs more than it saves
+_SPINS = 2000  # some tens of microseconds, which bridges the gap between two parallel loops
 
 
 def _pool_started() -> bool:
@@ -30,13 +31,13 @@ def _is_fork() -> bool:
 
 # GNU OpenMP kills a forked child that enters its parent's pool, so such a child stays serial.
 _pool_inherited = _pool_started() and _is_fork()
-_workqueue_lock = threading.Lock()
+_start_lock, _workqueue_lock = threading.Lock(), threading.Lock()
 
 
 def _after_fork() -> None:
-    global _pool_inherited, _workqueue_lock
+    global _pool_inherited, _start_lock, _workqueue_lock
     _pool_inherited = _pool_started()
-    _workqueue_lock = threading.Lock()
+    _start_lock, _workqueue_lock = threading.Lock(), threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):
@@ -61,9 +62,26 @@ def allowed_threads() -> int:
     return min(limits)
 
 
+def _start_pool() -> None:
+    """Start Numba's threads with a short spin, unless the user has chosen how they wait.
+
+    By default GNU OpenMP spins for milliseconds at every barrier, and two processes that share
+    cores then slow each other a hundredfold. It reads the variable once, as it loads.
+    """
+    with _start_lock:
+        if {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"}.isdisjoint(os.environ):
+            os.environ["GOMP_SPINCOUNT"] = str(_SPINS)
+            try:
+                numba.get_num_threads()
+            finally:
+                del os.environ["GOMP_SPINCOUNT"]
+
+
 @contextlib.contextmanager
 def thread_team(n_threads: int) -> Iterator[None]:
     """Run parallel kernels on `n_threads` threads, then restore Numba's setting."""
+    if not _pool_started():
+        _start_pool()
     before = numba.get_num_threads()
     # The workqueue layer aborts the process if two Python threads enter it.
     exclusive = numba.threading_layer() == "workqueue"
