@@ -57,6 +57,18 @@ def test_given_alphas_are_sorted_and_stored_compactly(capsys):
     assert len(pickle.dumps(path)) < 8 * graph.edges.size / 2  # half of one dual
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_predicted_starts_and_coarse_levels_save_iterations(p):
+    points = make_moons(12_000, noise=0.1, random_state=0)[0]
+    loss, graph = gf.SquaredLoss(points), gf.knn_graph(points)
+    path = gf.solve_path(loss, graph, np.geomspace(0.1, 30, 24), p=p, tol=1e-4)
+    cold = [gf.solve(loss, graph, alpha, p, tol=1e-4) for alpha in path.alphas]
+    for point, solution in zip(path, cold, strict=True):
+        assert point.converged
+        assert_same_optimum(point, solution)
+    assert sum(point.n_iter for point in path) < 0.7 * sum(solution.n_iter for solution in cold)
+
+
 @pytest.mark.parametrize("data", [A[:1], np.ones((5, 2))])
 def test_degenerate_data(data):
     path = gf.solve_path(gf.SquaredLoss(data), gf.knn_graph(data))

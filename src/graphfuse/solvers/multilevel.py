@@ -25,6 +25,7 @@ _LEAST_SHRINKAGE = 2.0
 _GROUPING_ITERATIONS = 16
 _INSIDE_BATCH, _MOST_INSIDE_BATCHES = 4, 48
 _WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
+_PREDICTED_ITERATIONS = 100  # the same for a coarse level's predicted start
 _LEAST_BUDGET = 400  # iterations; more than the steps above can take together
 _SAMPLE = 1000
 
@@ -32,8 +33,9 @@ _SAMPLE = 1000
 class Level(Sweeps):
     """Sweeps on one graph, started from a contracted copy of it where that pays."""
 
-    def __init__(self, flows: Flows, target: Floats) -> None:
+    def __init__(self, flows: Flows, target: Floats, *, is_coarse: bool = False) -> None:
         self._contraction: _Contraction | None = None
+        self.is_coarse = self._trusts_prediction = is_coarse
         super().__init__(flows, target)
 
     def retarget(self, target: Floats) -> None:
@@ -66,6 +68,10 @@ class Level(Sweeps):
         if reach >= _COARSEN_FROM_REACH and monitor.remaining > _LEAST_BUDGET:
             if warm and self.run(monitor, feasible=True, pause=_WARM_ITERATIONS):
                 return
+            if self.is_predicted and self._trusts_prediction:
+                self._trusts_prediction = self.run(monitor, pause=_PREDICTED_ITERATIONS)
+                if self._trusts_prediction:
+                    return
             if self._contraction is None:
                 self._contraction = self._contract(monitor)
             if self._contraction is not None:
@@ -78,6 +84,7 @@ class Level(Sweeps):
         n_nodes = len(flows.layout.order)
         groups = np.empty(n_nodes + 1, np.int64)
         contraction = None
+        flows.values[...] = 0  # flows left from a larger alpha would join too much
         for growth in (1, 2, 4, 8, 16):
             smaller = growth * _GROUPING_REACH / self._reach_per_factor
             if 3 * smaller > factor:
@@ -126,15 +133,15 @@ class _Contraction:
         signed = coarsen.orient_weights(
             layout.heads, layout.tails, layout.weights, groups, crossing
         )
-        return cls(Level(coarse, target), crossing, sources, signed)
+        return cls(Level(coarse, target, is_coarse=True), crossing, sources, signed)
 
     def start(self, fine: Level, monitor: Monitor) -> None:
         """Solve the coarse problem and turn its flows into a start for the fine one."""
         flows = fine.flows
-        self.level.flows.set_factor(flows.factor)
-        # The coarse level leaves the finer ones most of the goal to spend.
+        self.level.set_factor(flows.factor)
         goal = Monitor(monitor.remaining, max(monitor.tol, 1e-12), monitor.max_gap, monitor.unit)
-        goal.tighten()
+        if not fine.is_coarse:
+            goal.tighten()  # which leaves the full problem most of the goal to spend
         self.level.solve(goal)
         coarse = self.level.flows.dual()
         coarse *= flows.factor

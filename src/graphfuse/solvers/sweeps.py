@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
+from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels import sweep
 from graphfuse.solvers.flows import Flows, aligned_zeros
 from graphfuse.solvers.monitor import Monitor
@@ -11,6 +11,8 @@ from graphfuse.solvers.monitor import Monitor
 _DRIFT_MARGIN = 20
 _LONGEST_FLOAT32_RUN = 1000
 _MOST_FLOAT32_CHECKS = 4
+_LOOSE_TOLERANCE = 1e-6  # above this, checks that fail are no sign of rounding
+_TRUST = 0.85  # a full step along the line would carry the last two solves' errors too far
 
 
 class Sweeps:
@@ -24,6 +26,8 @@ class Sweeps:
     def retarget(self, target: Floats) -> None:
         """Aim at new n x d data, keeping the flows."""
         self.rows = target
+        self._earlier: tuple[float, Array] | None = None
+        self.is_predicted = False
         self._load_target()
 
     def _load_target(self) -> None:
@@ -33,8 +37,21 @@ class Sweeps:
         self.last_x, self._divergence = flows.node_zeros(), flows.node_zeros()
 
     def set_factor(self, factor: float) -> None:
-        """Move to another alpha."""
-        self.flows.set_factor(factor)
+        """Move to another alpha, with flows on the line through those of the last two."""
+        flows, last = self.flows, self.flows.factor
+        self.is_predicted = False
+        if last and factor != last:
+            latest = flows.all_blocks, flows.current
+            earlier, self._earlier = self._earlier, (last, flows.values[latest])
+            stride = last - earlier[0] if earlier else 0.0
+            # A far longer step than the last one is beyond what the line can tell.
+            if earlier and stride and -1 <= (step := (factor - last) / stride) <= 3:
+                now, ahead = self._earlier[1], earlier[1]
+                ahead -= now
+                ahead *= -_TRUST * step
+                ahead += now
+                flows.values[latest], self.is_predicted = ahead, True
+        flows.set_factor(factor)
 
     def promote(self) -> None:
         """Carry on in float64."""
@@ -113,8 +130,9 @@ class Sweeps:
             unfinished = ~due | (gaps[active] > goals)
             active = active[unfinished]
             too_noisy = (drifts * _DRIFT_MARGIN > goals)[unfinished].any()
-            stalled = (n_checks[active] >= _MOST_FLOAT32_CHECKS) | (done > _LONGEST_FLOAT32_RUN)
-            if too_noisy or stalled.any():
+            stalled = (n_checks[active] >= _MOST_FLOAT32_CHECKS).any()
+            stalled = stalled and monitor.tol <= _LOOSE_TOLERANCE
+            if too_noisy or stalled or (len(active) and done > _LONGEST_FLOAT32_RUN):
                 self.promote()
         self.value = float(values.sum())
         return not len(active)
