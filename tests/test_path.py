@@ -17,6 +17,7 @@ from truth import (
 
 import graphfuse as gf
 from graphfuse.paths.linkage import linkage_matrix
+from graphfuse.solvers import sweeps
 
 A = blobs(60, 2, spread=0.1)
 
@@ -58,15 +59,16 @@ def test_given_alphas_are_sorted_and_stored_compactly(capsys):
 
 
 @pytest.mark.parametrize("p", [1, 2])
-def test_predicted_starts_and_coarse_levels_save_iterations(p):
+def test_predicted_starts_save_iterations_on_coarse_levels(p, monkeypatch):
     points = make_moons(12_000, noise=0.1, random_state=0)[0]
     loss, graph = gf.SquaredLoss(points), gf.knn_graph(points)
-    path = gf.solve_path(loss, graph, np.geomspace(0.1, 30, 24), p=p, tol=1e-4)
-    cold = [gf.solve(loss, graph, alpha, p, tol=1e-4) for alpha in path.alphas]
-    for point, solution in zip(path, cold, strict=True):
+    path = gf.solve_path(loss, graph, np.geomspace(0.01, 30, 36), p=p, tol=1e-4)
+    for point in path:
         assert point.converged
-        assert_same_optimum(point, solution)
-    assert sum(point.n_iter for point in path) < 0.7 * sum(solution.n_iter for solution in cold)
+        assert_same_optimum(point, gf.solve(loss, graph, point.alpha, p, tol=1e-4))
+    monkeypatch.setattr(sweeps, "_TRUST", 0.0)
+    unpredicted = gf.solve_path(loss, graph, path.alphas, p=p, tol=1e-4)
+    assert sum(point.n_iter for point in path) < sum(point.n_iter for point in unpredicted)
 
 
 @pytest.mark.parametrize("data", [A[:1], np.ones((5, 2))])

@@ -106,7 +106,7 @@ def test_numba_settings_survive_an_exception(run_threaded):
     assert run_threaded(body, NUMBA_NUM_THREADS="4", OMP_NUM_THREADS="4") == "True 4 default\n"
 
 
-@pytest.mark.parametrize(("chosen", "spins"), [({}, "2000"), ({"OMP_WAIT_POLICY": "passive"}, "0")])
+@pytest.mark.parametrize(("chosen", "spins"), [({}, "3000"), ({"OMP_WAIT_POLICY": "passive"}, "0")])
 def test_idle_threads_spin_briefly(run_threaded, monkeypatch, chosen, spins):
     monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
     body = """

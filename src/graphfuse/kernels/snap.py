@@ -112,16 +112,15 @@ def link(
 
 
 @kernel
-def _average_block(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out: Array) -> float:
+def _average_lanes(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out: Array) -> float:
+    """Average each feature over its own sets."""
     n, width = len(x), row_width(x, lanes)
-    last_forest = parents.shape[1] - 1
     # Offsets from the root are averaged, so equal values and lone nodes keep their bits.
     offsets, masses = np.empty((n, width)), np.empty((n, width))
     for node in range(n):
         mass = 1.0 / mobility[node]
         for lane in range(width):
-            forest = np.uint64(min(lane, last_forest))
-            root = parents[node, forest] = parents[parents[node, forest], forest]
+            root = parents[node, lane] = parents[parents[node, lane], lane]
             offsets[node, lane] = masses[node, lane] = 0.0
             masses[root, lane] += mass
             offsets[root, lane] += mass * (x[node, lane] - x[root, lane])
@@ -129,8 +128,36 @@ def _average_block(lanes: Lanes, x: Array, mobility: Array, parents: Indices, ou
     for node in range(n):
         squares = 0.0
         for lane in range(width):
-            root = parents[node, np.uint64(min(lane, last_forest))]
+            root = parents[node, lane]
             out[node, lane] = x[root, lane] + offsets[root, lane] / masses[root, lane]
+            squares += (out[node, lane] - x[node, lane]) ** 2
+        spread += squares / mobility[node]
+    return spread / 2
+
+
+@kernel
+def _average_rows(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out: Array) -> float:
+    """Average whole rows. Only roots with children touch `offsets`, whose pages are costly."""
+    n, width = len(x), row_width(x, lanes)
+    offsets, child_masses = np.empty((n, width)), np.zeros(n)
+    for node in range(n):
+        root = parents[node, 0] = parents[parents[node, 0], 0]
+        if root != node:
+            mass, is_first = 1.0 / mobility[node], child_masses[root] == 0
+            child_masses[root] += mass
+            for lane in range(width):
+                so_far = 0.0 if is_first else offsets[root, lane]
+                offsets[root, lane] = so_far + mass * (x[node, lane] - x[root, lane])
+    spread = 0.0
+    for node in range(n):
+        root, squares = parents[node, 0], 0.0
+        if child_masses[root] == 0:
+            for lane in range(width):
+                out[node, lane] = x[node, lane]
+            continue
+        share = 1 / (child_masses[root] + 1.0 / mobility[root])
+        for lane in range(width):
+            out[node, lane] = x[root, lane] + offsets[root, lane] * share
             squares += (out[node, lane] - x[node, lane]) ** 2
         spread += squares / mobility[node]
     return spread / 2
@@ -149,7 +176,10 @@ def average(
     """Write each set's weighted mean to `out`, and half the weighted squared move to `spreads`."""
     for job in prange(len(blocks)):
         block = blocks[job]
-        spreads[job] = _average_block(lanes, x[block], mobility, parents[block], out[block])
+        if parents.shape[2] == 1:
+            spreads[job] = _average_rows(lanes, x[block], mobility, parents[block], out[block])
+        else:
+            spreads[job] = _average_lanes(lanes, x[block], mobility, parents[block], out[block])
 
 
 @kernel

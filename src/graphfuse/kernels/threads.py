@@ -10,7 +10,7 @@ import numba
 
 _FORKED_WITHOUT_EXEC = 0x40  # a flag in Linux's /proc/self/stat
 _WORK_PER_THREAD = 50_000  # with less, waking a thread costs more than it saves
-_SPINS = 2000  # some tens of microseconds, which bridges the gap between two parallel loops
+_SPINS = 3000  # some tens of microseconds, which bridges the gap between two parallel loops
 
 
 def _pool_started() -> bool:
