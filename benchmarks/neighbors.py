@@ -16,28 +16,22 @@ def timed(function, *arguments):
 
 
 def main():
-    header("Exact search, seconds", "rows", "features", "k-d tree", "brute force")
-    for n, d in [(2000, 64), (20_000, 4), (20_000, 8), (20_000, 12), (20_000, 16), (20_000, 32)]:
-        rows = points(f"blobs-{n}-{d}")
-        search.brute_force_search(rows, rows[:9], 11, 1)
-        row(
-            n,
-            d,
-            *(timed(f, rows, rows, 11)[1] for f in (search.tree_search, search.brute_force_search)),
-        )
+    columns = "k-d tree, ten blobs", "k-d tree, one blob", "brute force"
+    header("Exact search of 20,000 rows, seconds", "features", *columns)
+    tree, brute_force = search.tree_search, search.brute_force_search
+    for d in (4, 8, 12, 16, 32):
+        ten, one = points(f"blobs-20000-{d}"), np.random.default_rng(0).normal(size=(20_000, d))
+        brute_force(one, one[:9], 11, 1)
+        runs = (tree, ten), (tree, one), (brute_force, one)
+        row(d, *(timed(method, rows, rows, 11)[1] for method, rows in runs))
 
     header("Approximate search, seconds", "rows", "features", "brute force", "NN-descent", "recall")
-    for n in (5000, 100_000):  # the first row is nearly all import and compilation
+    for n in (5000, 100_000):  # the first row includes the import, and any compilation
         rows = points(f"blobs-{n}-32")
         exact, exact_time = timed(search.nearest_others, rows, 10, "exact", 0)
         found, descent_time = timed(search.nearest_others, rows, 10, "nndescent", 0)
-        row(
-            n,
-            32,
-            exact_time,
-            descent_time,
-            np.mean((exact[:, :, None] == found[:, None]).any(axis=2)),
-        )
+        recall = np.mean((exact[:, :, None] == found[:, None]).any(axis=2))
+        row(n, 32, exact_time, descent_time, recall)
 
 
 if __name__ == "__main__":

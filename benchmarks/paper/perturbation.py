@@ -51,7 +51,7 @@ def panels(out, name, settings, draw):
     for ax, setting in zip(axes.flat, settings, strict=True):
         draw(ax, setting)
         ax.set(title=setting.name, ylabel="squared distance", ylim=(0, None))
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     figure.savefig(out / f"{name}.png", dpi=100)
 
 
@@ -75,7 +75,7 @@ def run(folder, out, tables):
             ax.plot(BETAS, curve, "o-", label=reading)
             row(setting.name, reading, *curve, file=tables)
         ax.set_xscale("symlog", linthresh=BETAS[1], linscale=0.5)
-        ax.set(xlabel="beta", xlim=(0, 6))
+        ax.set(xlabel="beta", xlim=(0, 6), xticks=[0, 0.01, 0.1, 1])
 
     def against_s(ax, setting):
         kinds, shape = ("sparse", "dense", "mixed"), setting.rows.shape

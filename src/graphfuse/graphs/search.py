@@ -13,7 +13,7 @@ from graphfuse.kernels.threads import pool_is_inherited, thread_team
 # The switch points; docs/performance.md has the measurements behind them.
 _TREE_FEATURES = 8
 _TREE_VALUES = 50_000  # so little data does not repay loading a kernel
-_BRUTE_FORCE_WORK = 3e12  # n² (d + 40)
+_BRUTE_FORCE_WORK = 1e12  # n² (d + 40)
 
 _SPARE_CANDIDATES = 5  # inner products order near-ties wrongly, so exact distances decide
 _QUERY_BLOCK, _POINT_BLOCK = 256, 1024
