@@ -145,6 +145,8 @@ def test_vector_code_compiles_for_other_processors(triple, cpu, instruction):
 
     from graphfuse.kernels import sweep
 
+    if numba.config.BOUNDSCHECK:
+        pytest.skip("bounds checks leave the host's own atomic instructions in the IR")
     gf.solve(gf.SquaredLoss(blobs(20, 2)), gf.grid_graph(20), 0.1)
     signature = next(
         s for s in sweep.iterate.serial.signatures if len(s[1]) == 2 and s[3].dtype == numba.float32

@@ -128,7 +128,8 @@ def test_idle_threads_spin_briefly(run_threaded, monkeypatch, chosen, spins):
 def test_ctrl_c_stops_an_endless_solve(run_threaded):
     body = """
         import signal, threading
-        answer()
+        # Compile first: llvmlite can swallow a signal that arrives while it does.
+        gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), 0.005, p=2, tol=0, max_iter=1200)
         threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             answer(p=2, tol=0, max_iter=10**9)
