@@ -37,11 +37,6 @@ class Level(Sweeps):
         self._contraction: _Contraction | None = None
         self.is_coarse = self._trusts_prediction = is_coarse
         super().__init__(flows, target)
-
-    def retarget(self, target: Floats) -> None:
-        """Aim at new n x d data, keeping the flows."""
-        super().retarget(target)
-        self._contraction = None
         self._reach_per_factor = self._measure_reach()
 
     def _measure_reach(self) -> float:

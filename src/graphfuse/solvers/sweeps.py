@@ -19,13 +19,8 @@ class Sweeps:
     """Drives the sweeps in batches, and pays for a gap only when the dual has nearly settled."""
 
     def __init__(self, flows: Flows, target: Floats) -> None:
-        self.flows = flows
+        self.flows, self.rows = flows, target
         self.value = 0.0  # the dual value at the end of the last run
-        self.retarget(target)
-
-    def retarget(self, target: Floats) -> None:
-        """Aim at new n x d data, keeping the flows."""
-        self.rows = target
         self._earlier: tuple[float, Array] | None = None
         self.is_predicted = False
         self._load_target()
@@ -130,9 +125,9 @@ class Sweeps:
             unfinished = ~due | (gaps[active] > goals)
             active = active[unfinished]
             too_noisy = (drifts * _DRIFT_MARGIN > goals)[unfinished].any()
-            stalled = (n_checks[active] >= _MOST_FLOAT32_CHECKS).any()
-            stalled = stalled and monitor.tol <= _LOOSE_TOLERANCE
-            if too_noisy or stalled or (len(active) and done > _LONGEST_FLOAT32_RUN):
+            stalled = (n_checks[active] >= _MOST_FLOAT32_CHECKS) & (monitor.tol <= _LOOSE_TOLERANCE)
+            stalled |= done > _LONGEST_FLOAT32_RUN
+            if too_noisy or stalled.any():
                 self.promote()
         self.value = float(values.sum())
         return not len(active)
