@@ -19,6 +19,7 @@ from benchmarks.suite.workloads import best_times, problem, wide_problem
 from graphfuse.kernels.jit import ParallelKernel
 from graphfuse.kernels.threads import allowed_threads, thread_team
 from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver
 
 
@@ -143,10 +144,12 @@ def bandwidth():
         ("blobs-20000-256", 2),
     ]:
         loss, graph = problem(name)
-        solver = Solver(loss._form, graph, Options(p, tol=1e-2, n_jobs=1))
+        options = Options(p, tol=1e-2, n_jobs=1)
+        solver = Solver(Problem.of(loss, graph, options), options)
         solver.solve(0.1)
-        flows = solver._method.flows
-        sweeping, copying = best_times(functools.partial(solver._method.advance, 4), copy)
+        level = solver._methods[-1]._level
+        flows = level.flows
+        sweeping, copying = best_times(functools.partial(level.advance, 4), copy)
         # A pair of sweeps makes five passes over a flow, and two over 12 bytes an edge.
         moved = 4 * (2.5 * flows.values.nbytes + 24 * len(flows.net.heads) * len(flows.values))
         row(

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from truth import DUAL, INF, blobs, divergence
 
 import graphfuse as gf
+from graphfuse.engine.flows import Flows
+from graphfuse.engine.layout import Blocking, build_layout
+from graphfuse.engine.sweeps import Sweeps
 from graphfuse.kernels import projections
-from graphfuse.losses import InterceptRidgeLoss
+from graphfuse.losses.ridge import InterceptRidgeLoss
 from graphfuse.solvers import certificate
-from graphfuse.solvers.flows import Flows
-from graphfuse.solvers.layout import Blocking, build_layout
-from graphfuse.solvers.sweeps import Sweeps
 
 
 def project(v, radius, p):

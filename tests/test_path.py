@@ -16,8 +16,8 @@ from truth import (
 )
 
 import graphfuse as gf
+from graphfuse.engine import sweeps
 from graphfuse.paths.linkage import linkage_matrix
-from graphfuse.solvers import sweeps
 
 A = blobs(60, 2, spread=0.1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from graphfuse.cli.tables import Format, read_table
+from graphfuse.files.tables import Format, read_table
 
 VALUES = [[1.5, -2.25], [3.0, 400.5], [0.125, 6.0]]
 BODY = "1.5,-2.25\n3,400.5\n0.125,6\n"

@@ -3,15 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from graphfuse.files.storage import load, save
 from graphfuse.graphs.evolving import EvolvingGraph
 from graphfuse.graphs.graph import Graph, grid_graph
 from graphfuse.graphs.knn import knn_graph
-from graphfuse.losses import RidgeLoss, SquaredLoss
+from graphfuse.losses.ridge import RidgeLoss
+from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import solve_path
 from graphfuse.paths.path import Path
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution
-from graphfuse.storage import load, save
 from graphfuse.tracking.tracker import Step, Tracker
 
 if TYPE_CHECKING:

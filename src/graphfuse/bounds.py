@@ -7,9 +7,9 @@ hold, use ``Step.error_bound``.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.arrays import Floats
-from graphfuse.losses import RidgeLoss
-from graphfuse.validation import as_number, as_table
+from graphfuse.losses.ridge import RidgeLoss
+from graphfuse.support.arrays import Floats
+from graphfuse.support.validation import as_number, as_table
 
 __all__ = ["clustering_bound", "ridge_bound"]
 

@@ -13,16 +13,18 @@ try:
 except ImportError as error:
     raise ImportError("graphfuse.distributed needs Dask: install graphfuse's dask extra") from error
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.graphs.components import edge_lengths, label_components
-from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.kernels.simd import LANES
-from graphfuse.losses import Loss, SquaredLoss
-from graphfuse.quadratic import Quadratic
+from graphfuse.losses.base import Loss, form_of, shape_of
+from graphfuse.losses.quadratic import Quadratic
+from graphfuse.losses.squared import SquaredLoss, dask_array_of
 from graphfuse.solvers.options import Options, check_alpha, check_problem
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.validation import check_type
+from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.validation import check_type
 
 __all__ = ["solve", "solve_grid"]
 
@@ -37,7 +39,8 @@ class _Summary(NamedTuple):
 
 
 def _solve_part(form: Quadratic, graph: Graph, alpha: float, options: Options) -> Solution:
-    return Solver(form, graph, options).solve(alpha)
+    problem = Problem(form, *arrays_of(graph), options.p, options.beta, options.s)
+    return Solver(problem, options).solve(alpha)
 
 
 def _solve_columns(
@@ -47,11 +50,11 @@ def _solve_columns(
         loss = SquaredLoss(block, weights)
     except ValueError as error:
         raise ValueError(f"in the block of columns from {first} on, {error}") from None
-    return _solve_part(loss._form, graph, alpha, options)
+    return _solve_part(form_of(loss), graph, alpha, options)
 
 
 def _summarize(solution: Solution, graph: Graph) -> _Summary:
-    cut = solution.labels[graph._edges[:, 0]] != solution.labels[graph._edges[:, 1]]
+    cut = solution.labels[graph.edges[:, 0]] != solution.labels[graph.edges[:, 1]]
     return _Summary(solution.objective, solution.gap, solution.n_iter, np.packbits(cut))
 
 
@@ -83,17 +86,17 @@ def _count_slots(client: Any) -> int:
 def _by_columns(
     client: Any, loss: SquaredLoss, graph: Graph, alpha: float, options: Options
 ) -> Solution:
-    (n, d), m = loss._shape, len(graph._edges)
+    (n, d), m = shape_of(loss), len(graph.edges)
     width = min(LANES, -(-d // _count_slots(client)))
     firsts = range(0, d, width)
-    if loss._lazy is None:
-        blocks = [loss._data[:, first : first + width] for first in firsts]
+    if dask_array_of(loss) is None:
+        blocks = [loss.A[:, first : first + width] for first in firsts]
     else:
-        columns = loss._lazy.reshape(n, d).rechunk((n, width))
+        columns = dask_array_of(loss).reshape(n, d).rechunk((n, width))
         blocks = client.compute(list(columns.to_delayed().ravel()))
     shared, parts = _submit(client, _first, [graph]), []
     for first, block in zip(firsts, blocks, strict=True):
-        weights = loss._weights
+        weights = loss.weights
         if weights is not None and weights.size > n:
             weights = weights[:, first : first + width]
         parts.append(_submit(client, _solve_columns, block, first, weights, shared, alpha, options))
@@ -115,9 +118,9 @@ def _by_columns(
         return dask.array.concatenate(pieces, axis=1)
 
     arrays = [joined("x", n), joined("centers", n), joined("dual", m)]
-    if loss._lazy is None:
+    if dask_array_of(loss) is None:
         arrays = client.gather(client.compute(arrays))
-    labels = label_components(graph._edges, n, np.unpackbits(cut, count=m))
+    labels = label_components(arrays_of(graph)[0], n, np.unpackbits(cut, count=m))
     return _combined(arrays, labels, sorted(figures), alpha, options)
 
 
@@ -146,20 +149,22 @@ def _by_components(
     client: Any, form: Quadratic, graph: Graph, components: Indices, alpha: float, options: Options
 ) -> Solution:
     row_parts = _deal_components(components, 2 * _count_slots(client))
-    edge_parts = np.where(graph._weights > 0, row_parts[graph._edges[:, 0]], -1)
+    edge_parts = np.where(graph.weights > 0, row_parts[graph.edges[:, 0]], -1)
     jobs = []
     for part in range(row_parts.max() + 1):
         rows, edges = np.flatnonzero(row_parts == part), np.flatnonzero(edge_parts == part)
-        piece = Graph(np.searchsorted(rows, graph._edges[edges]), graph._weights[edges], len(rows))
+        piece = Graph(np.searchsorted(rows, graph.edges[edges]), graph.weights[edges], len(rows))
         share = form.take(rows)._replace(floor=form.floor * len(rows) / graph.n_nodes)
         jobs.append((rows, edges, _submit(client, _solve_part, share, piece, alpha, options)))
     x, centers = np.empty_like(form.center), np.empty_like(form.center)
-    dual, figures = np.zeros((len(graph._edges), x.shape[1])), []
+    dual, figures = np.zeros((len(graph.edges), x.shape[1])), []
     for rows, edges, future in jobs:
         found = future.result()
         x[rows], centers[rows], dual[edges] = found.x, found.centers, found.dual
         figures.append((found.objective, found.gap, found.n_iter))
-    labels = label_components(graph._edges, len(x), edge_lengths(graph._edges, centers, np.inf))
+    labels = label_components(
+        arrays_of(graph)[0], len(x), edge_lengths(arrays_of(graph)[0], centers, np.inf)
+    )
     return _combined([x, centers, dual], labels, figures, alpha, options)
 
 
@@ -193,10 +198,10 @@ def solve(client: Any, loss: Loss, graph: Graph, alpha: float, **options: Any) -
     if isinstance(loss, dask.array.Array):
         loss = SquaredLoss(loss)
     check_problem(loss, graph)
-    alpha = check_alpha(alpha, graph)
+    alpha = check_alpha(alpha, graph.weights)
     coupled = checked.beta > 0 and checked.s != 1
-    lazy = isinstance(loss, SquaredLoss) and loss._lazy is not None
-    by_columns = checked.p == 1 and not coupled and (lazy or loss._shape[1] > 1)
+    lazy = dask_array_of(loss) is not None
+    by_columns = checked.p == 1 and not coupled and (lazy or shape_of(loss)[1] > 1)
     if isinstance(loss, SquaredLoss) and by_columns:
         solution = _by_columns(client, loss, graph, alpha, checked)
     elif lazy:
@@ -206,9 +211,11 @@ def solve(client: Any, loss: Loss, graph: Graph, alpha: float, **options: Any) -
         )
     elif (
         not coupled
-        and (components := label_components(graph._edges, graph.n_nodes, graph._weights == 0)).any()
+        and (
+            components := label_components(arrays_of(graph)[0], graph.n_nodes, graph.weights == 0)
+        ).any()
     ):
-        solution = _by_components(client, loss._form, graph, components, alpha, checked)
+        solution = _by_components(client, form_of(loss), graph, components, alpha, checked)
     else:
         reason = (
             "beta > 0 with s = 2 or inf couples all entries"
@@ -218,7 +225,7 @@ def solve(client: Any, loss: Loss, graph: Graph, alpha: float, **options: Any) -
         warnings.warn(
             f"This problem does not split, so one worker solves it: {reason}.", stacklevel=2
         )
-        solution = _submit(client, _solve_part, loss._form, graph, alpha, checked).result()
+        solution = _submit(client, _solve_part, form_of(loss), graph, alpha, checked).result()
     warn_unless_converged(solution, checked)
     return solution
 
@@ -249,8 +256,10 @@ def solve_grid(
         keywords = options | dict(setting)
         if "alpha" not in keywords:
             raise ValueError(f"each item of grid needs an alpha, but one is {setting}")
-        jobs.append((check_alpha(keywords.pop("alpha"), graph), _checked_options(client, keywords)))
-    shared = [_submit(client, _first, [value]) for value in (loss._form, graph)]
+        jobs.append(
+            (check_alpha(keywords.pop("alpha"), graph.weights), _checked_options(client, keywords))
+        )
+    shared = [_submit(client, _first, [value]) for value in (form_of(loss), graph)]
     solutions = client.gather([_submit(client, _solve_part, *shared, *job) for job in jobs])
     for solution, (_, checked) in zip(solutions, jobs, strict=True):
         warn_unless_converged(solution, checked)

@@ -18,12 +18,12 @@ try:
 except ImportError as error:
     raise ImportError("graphfuse.plot needs matplotlib: install graphfuse's plot extra") from error
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.graphs.graph import Graph
-from graphfuse.paths.path import Path
+from graphfuse.paths.path import Path, points_of
 from graphfuse.solvers.solution import Progress
+from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.validation import as_count, as_table, check_type
 from graphfuse.tracking.tracker import Step
-from graphfuse.validation import as_count, as_table, check_type
 
 __all__ = ["cluster_path", "clusters", "convergence", "dendrogram", "timeline"]
 
@@ -88,7 +88,7 @@ def cluster_path(path: Path, labels: ArrayLike | None = None, ax: Axes | None = 
     matplotlib.axes.Axes
     """
     check_type("path", path, Path, "a Path")
-    points, ax = path._points, _axes(ax)
+    points, ax = points_of(path), _axes(ax)
     if labels is None:
         labels = next((point for point in points if point.n_clusters <= 10), points[-1]).labels
     first = path[0].centers

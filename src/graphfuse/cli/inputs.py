@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphfuse.arrays import Array
-from graphfuse.cli.tables import Format, Table, naming, read_table
+from graphfuse.files.tables import Format, Table, naming, read_table
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.knn import knn_graph
+from graphfuse.support.arrays import Array
 
 _SOLVER_OPTIONS = ("p", "beta", "s", "solver", "tol", "max_iter", "n_jobs")
 

@@ -8,16 +8,17 @@ from pathlib import Path as File
 from typing import Any
 
 from graphfuse.cli import inputs
-from graphfuse.cli.checkpoint import Checkpoint, digest
 from graphfuse.cli.outputs import ProgressLine, check_destinations, describe, write_csv
-from graphfuse.losses import SquaredLoss
+from graphfuse.files.checkpoint import Checkpoint, digest
+from graphfuse.files.storage import save
+from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import choose_grid
-from graphfuse.paths.path import Path, Point
+from graphfuse.paths.path import Path, Point, points_of
 from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import ConvergenceWarning, Start
 from graphfuse.solvers.solver import Solver
-from graphfuse.storage import save
-from graphfuse.tracking.tracker import Tracker
+from graphfuse.tracking.tracker import Tracker, set_threads
 
 _TRACK_ARGUMENTS = (
     "alpha trigger threshold n_neighbors weights connect columns drop id_column delimiter decimal "
@@ -40,13 +41,14 @@ def path(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     options = Options(**inputs.solver_options(args))
     data = inputs.select(inputs.open_table(args.data, args), args)
     loss, graph = SquaredLoss(data.values), inputs.build_graph(data.values, args)
-    grid = choose_grid(loss, graph, args.alphas, options.p)
+    problem = Problem.of(loss, graph, options)
+    grid = choose_grid(problem, args.alphas)
     job = {"command": "path", "data": digest(loss.A), "graph": digest(graph.edges, graph.weights)}
     checkpoint = Checkpoint(args.checkpoint, job | {"alphas": args.alphas} | options.settings())
     state = checkpoint.read()
-    points, last = (state["path"]._points, state["last"]) if state else ([], None)
+    points, last = (points_of(state["path"]), state["last"]) if state else ([], None)
 
-    solver = Solver(loss._form, graph, options)
+    solver = Solver(problem, options)
     while (alpha := grid.next_alpha(points)) is not None:
         progress.show(f"alpha {len(points) + 1}: {alpha:.4g}")
         # Each solve depends only on the last solution, so a resumed job gives the same bits.
@@ -59,7 +61,7 @@ def path(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     if args.save:
         save(args.save, result)
     if args.out:
-        columns = [(f"label_at_{p.alpha:.8g}", p.labels.tolist()) for p in result._points]
+        columns = [(f"label_at_{p.alpha:.8g}", p.labels.tolist()) for p in points_of(result)]
         write_csv(args.out, [*data.ids.items(), *columns])
     _warn_of_shortfalls([point.converged for point in points], "solves")
     return {
@@ -128,7 +130,7 @@ def track(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
             checkpoint.refuse("a data file")
         if all(file.exists() for file in outputs[: len(state["steps"])]):
             tracker, steps, ids, names = (state[k] for k in ("tracker", "steps", "ids", "names"))
-            tracker._options.n_jobs = options.n_jobs
+            set_threads(tracker, options.n_jobs)
     for k in range(len(steps), len(files)):
         progress.show(f"file {k + 1} of {len(files)}")
         tracker, data, record = _track_file(tracker, files[k], ids, names, args)

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from graphfuse.atomic import atomic_write
-from graphfuse.cli.numbers import is_number
+from graphfuse.files.atomic import atomic_write
+from graphfuse.files.numbers import is_number
 from graphfuse.solvers.solution import Progress, Solution
 
 

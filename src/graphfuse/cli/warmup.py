@@ -14,7 +14,7 @@ from graphfuse.graphs.search import brute_force_search
 from graphfuse.kernels.cache import cache_directories
 from graphfuse.kernels.jit import ParallelKernel
 from graphfuse.kernels.projections import project_rows
-from graphfuse.validation import as_count
+from graphfuse.support.validation import as_count
 
 
 def _exercise(n_features: int) -> None:

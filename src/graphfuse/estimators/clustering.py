@@ -8,22 +8,22 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from graphfuse.arrays import Floats, Indices, sum_by_group
 from graphfuse.estimators.connectivity import given_graph
+from graphfuse.graphs.components import label_components
 from graphfuse.graphs.evolving import EvolvingGraph
-from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.graphs.knn import knn_graph
 from graphfuse.graphs.search import exact_search
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.losses import SquaredLoss
-from graphfuse.paths.grid import count_components
+from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.path import Point
 from graphfuse.paths.selection import ClusterSearch, attach_fragments, cluster_means
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.options import MAX_ITER, Options
 from graphfuse.solvers.solution import Solution
+from graphfuse.support.arrays import Floats, Indices, sum_by_group
+from graphfuse.support.validation import as_count, as_real_array, finite_copy, reject_where
 from graphfuse.tracking.tracker import Tracker
-from graphfuse.validation import as_count, as_real_array, finite_copy, reject_where
 
 
 def _checked_weights(sample_weight: ArrayLike | None, n: int) -> Floats:
@@ -203,7 +203,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
             # Repeated rows become one heavier row; otherwise they use up each other's neighbours.
             distinct, copies = np.unique(rows[used], axis=0, return_inverse=True)
             graph = self._knn_graph(distinct)
-            if k is not None and count_components(graph) > k:
+            if k is not None and label_components(arrays_of(graph)[0], len(distinct)).max() >= k:
                 graph = self._knn_graph(distinct, connect=True)
         else:
             distinct, copies, graph = rows[used], np.arange(used.sum()), self._graph(rows, used)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from graphfuse.arrays import Floats
 from graphfuse.graphs.graph import Graph
+from graphfuse.support.arrays import Floats
 
 
 def given_graph(connectivity: Any, rows: Floats) -> Graph | None:

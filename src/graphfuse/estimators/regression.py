@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.estimators.connectivity import given_graph
 from graphfuse.graphs.components import edge_lengths
+from graphfuse.graphs.graph import arrays_of
 from graphfuse.graphs.knn import knn_graph, typical_length, weigh
 from graphfuse.graphs.search import distances_to, exact_search
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.losses import InterceptRidgeLoss
+from graphfuse.losses.ridge import InterceptRidgeLoss
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.options import MAX_ITER
-from graphfuse.validation import as_number, as_table
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.validation import as_number, as_table
 
 
 class NetworkLassoRegressor(RegressorMixin, BaseEstimator):
@@ -129,7 +130,7 @@ class NetworkLassoRegressor(RegressorMixin, BaseEstimator):
         graph = given_graph(self.connectivity, self._places) or knn_graph(
             self._places, self.n_neighbors, self.weights, n_jobs=self.n_jobs
         )
-        self._typical_length = typical_length(edge_lengths(graph._edges, self._places))
+        self._typical_length = typical_length(edge_lengths(arrays_of(graph)[0], self._places))
         loss = InterceptRidgeLoss(rows.take(for_model, axis=1), targets, gamma)
         solution = solve(
             loss,

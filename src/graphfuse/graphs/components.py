@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.edges import join_closed_edges, measure_edges
 from graphfuse.kernels.union_find import number_sets, singletons
+from graphfuse.support.arrays import Array, Floats, Indices
 
 
 def edge_lengths(edges: Indices, points: Floats, p: float = 2.0, n_threads: int = 1) -> Floats:

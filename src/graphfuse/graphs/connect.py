@@ -5,9 +5,9 @@ import scipy.sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import edge_lengths, label_components
 from graphfuse.graphs.search import nearest_others
+from graphfuse.support.arrays import Floats, Indices
 
 
 def _propose(points: Floats, components: Indices, seed: int, n_threads: int) -> Indices:

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import edge_lengths
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.knn import (
@@ -16,7 +15,8 @@ from graphfuse.graphs.knn import (
 from graphfuse.graphs.rows import check_previous_rows, next_rows
 from graphfuse.graphs.search import closest_first, distances_to, drop_self, exact_search
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.validation import as_table, check_choice, check_jobs
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.validation import as_table, check_choice, check_jobs
 
 _SPARE = 5  # candidates kept beyond the neighbours
 _JUMP = 0.05  # a row that moves further than this, in typical edge lengths, counts as new

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.arrays import Floats, Indices
-from graphfuse.memory import require_memory
-from graphfuse.validation import (
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.memory import require_memory
+from graphfuse.support.validation import (
     as_count,
     as_indices,
     as_real_array,
@@ -123,6 +123,11 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"Graph({self._n_nodes} nodes, {len(self._edges)} edges)"
+
+
+def arrays_of(graph: Graph) -> tuple[Indices, Floats]:
+    """Return the edges and weights for kernels, which would compile again for read-only views."""
+    return graph._edges, graph._weights
 
 
 def grid_graph(shape: int | Sequence[int]) -> Graph:

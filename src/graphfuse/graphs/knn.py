@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import edge_lengths
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.search import nearest_others
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.memory import require_memory
-from graphfuse.validation import as_count, as_table, check_choice, check_jobs
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.memory import require_memory
+from graphfuse.support.validation import as_count, as_table, check_choice, check_jobs
 
 WEIGHTINGS = ("inverse", "gaussian", "uniform")
 _SHORTEST = 1e-3  # of the median length: repeated rows get a finite weight

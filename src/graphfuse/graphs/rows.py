@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.arrays import Indices
-from graphfuse.validation import as_indices
+from graphfuse.support.arrays import Indices
+from graphfuse.support.validation import as_indices
 
 
 def check_previous_rows(previous_rows: ArrayLike | None, n_old: int, n_new: int) -> Indices | None:

@@ -6,9 +6,9 @@ import warnings
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.kernels.neighbors import keep_nearest
 from graphfuse.kernels.threads import pool_is_inherited, thread_team
+from graphfuse.support.arrays import Floats, Indices
 
 # The switch points; docs/performance.md has the measurements behind them.
 _TREE_FEATURES = 8

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels.jit import ParallelKernel, kernel
 from graphfuse.kernels.union_find import union
+from graphfuse.support.arrays import Array, Floats, Indices
 
 
 @ParallelKernel

@@ -3,11 +3,11 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.kernels.columns import Columns, count_columns
 from graphfuse.kernels.jit import ParallelKernel, inline, kernel
 from graphfuse.kernels.simd import prefetch
 from graphfuse.kernels.union_find import union
+from graphfuse.support.arrays import Floats, Indices
 
 EDGE_CHUNK = 2048
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.kernels.jit import kernel
+from graphfuse.support.arrays import Floats, Indices
 
 
 @kernel

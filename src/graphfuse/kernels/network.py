@@ -6,9 +6,9 @@ Node arrays are ``[block][node][lane]`` with one spare node at the end, and flow
 
 from typing import NamedTuple
 
-from graphfuse.arrays import Array, Indices
 from graphfuse.kernels.jit import inline
 from graphfuse.kernels.simd import LANES
+from graphfuse.support.arrays import Array, Indices
 
 Lanes = tuple[int, ...]
 

@@ -6,8 +6,8 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Floats
 from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.support.arrays import Floats
 
 
 @kernel

@@ -7,8 +7,8 @@ them the diagonal is one row, whose entries after the first are equal.
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Floats
 from graphfuse.kernels.jit import ParallelKernel, inline
+from graphfuse.support.arrays import Floats
 
 
 @inline

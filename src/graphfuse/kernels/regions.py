@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from graphfuse.arrays import Array, Indices
 from graphfuse.kernels.jit import kernel
 from graphfuse.kernels.simd import prefetch
+from graphfuse.support.arrays import Array, Indices
 
 
 @kernel

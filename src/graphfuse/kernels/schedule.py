@@ -3,9 +3,9 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels.jit import ParallelKernel, inline, kernel
 from graphfuse.kernels.simd import lowest_bit, prefetch
+from graphfuse.support.arrays import Array, Floats, Indices
 
 OPEN_GROUPS = 62  # one bit each in an int64
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels import simd
 from graphfuse.kernels.jit import ParallelKernel, inline, kernel
 from graphfuse.kernels.network import Lanes, Network, row_width, split_job
 from graphfuse.kernels.simd import LANES
 from graphfuse.kernels.union_find import union
+from graphfuse.support.arrays import Array, Floats, Indices
 
 
 @inline

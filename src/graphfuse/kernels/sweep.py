@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels import simd
 from graphfuse.kernels.jit import ParallelKernel, inline, kernel
 from graphfuse.kernels.network import Lanes, Network, row_width, split_job
 from graphfuse.kernels.simd import LANES
+from graphfuse.support.arrays import Array, Floats, Indices
 
 NODE_CHUNK = 8192  # values in one job of a pass over the nodes
 _CACHED_VALUES = 400_000  # beyond this, rows miss the cache often enough to repay a prefetch

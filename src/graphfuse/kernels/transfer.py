@@ -3,11 +3,11 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.arrays import Array, Floats, Indices
 from graphfuse.kernels.columns import Columns, count_columns
 from graphfuse.kernels.jit import ParallelKernel, kernel
 from graphfuse.kernels.projections import pull_inside
 from graphfuse.kernels.simd import prefetch
+from graphfuse.support.arrays import Array, Floats, Indices
 
 EDGE_CHUNK = 1024
 _AHEAD = 16  # slots lie in no order, so each is fetched this many edges early

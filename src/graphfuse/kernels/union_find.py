@@ -9,8 +9,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from graphfuse.arrays import Indices
 from graphfuse.kernels.jit import inline, kernel
+from graphfuse.support.arrays import Indices
 
 
 @intrinsic

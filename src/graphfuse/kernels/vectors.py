@@ -2,8 +2,8 @@
 
 from numba import prange
 
-from graphfuse.arrays import Floats
 from graphfuse.kernels.jit import ParallelKernel
+from graphfuse.support.arrays import Floats
 
 
 @ParallelKernel

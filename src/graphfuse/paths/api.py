@@ -6,26 +6,25 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.losses import Loss
+from graphfuse.losses.base import Loss
 from graphfuse.paths.grid import AutomaticGrid, GivenGrid
 from graphfuse.paths.path import Path, Point
 from graphfuse.solvers.options import Options, check_alpha, check_problem
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.validation import as_real_array, finite_copy, reject_where
+from graphfuse.support.validation import as_real_array, finite_copy, reject_where
 
 
-def choose_grid(
-    loss: Loss, graph: Graph, alphas: ArrayLike | None, p: float
-) -> AutomaticGrid | GivenGrid:
+def choose_grid(problem: Problem, alphas: ArrayLike | None) -> AutomaticGrid | GivenGrid:
     """Check the caller's alphas, or stand in for them."""
     if alphas is None:
-        return AutomaticGrid(loss._form, graph, p)
+        return AutomaticGrid(problem)
     values = finite_copy("alphas", as_real_array("alphas", alphas))
     if values.ndim != 1 or not len(values):
         raise ValueError(f"alphas must be a non-empty 1-D sequence, but has shape {values.shape}")
     reject_where("alphas", values, values < 0, "must be non-negative")
-    check_alpha(values.max(), graph, "alphas")
+    check_alpha(values.max(), problem.weights, "alphas")
     return GivenGrid(values)
 
 
@@ -71,8 +70,8 @@ def solve_path(
     if start is not None:
         start = Start.checked("warm_start", start, len(graph.edges), loss.A.shape)
     checked = Options.from_keywords(options)
-    grid = choose_grid(loss, graph, alphas, checked.p)
-    solver = Solver(loss._form, graph, checked)
+    problem = Problem.of(loss, graph, checked)
+    grid, solver = choose_grid(problem, alphas), Solver(problem, checked)
     points: list[Point] = []
     values: Iterable[float] = iter(lambda: grid.next_alpha(points), None)
     for alpha in _with_progress_bar(values, grid.size) if progress else values:

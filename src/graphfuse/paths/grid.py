@@ -6,31 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from graphfuse.arrays import Floats
-from graphfuse.graphs.components import edge_lengths, label_components
-from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.components import edge_lengths
 from graphfuse.paths.path import Point
-from graphfuse.quadratic import Quadratic
 from graphfuse.solvers.certificate import DUAL_NORM
+from graphfuse.solvers.problem import Problem
+from graphfuse.support.arrays import Floats
 
 _JUMP = 1.5  # a step in which the count falls by more than this factor is halved,
 _FINEST_STEP = 1.1  # down to this ratio of alphas
 _LARGEST_ALPHA = 1e150
 
 
-def fusion_thresholds(form: Quadratic, graph: Graph, p: float) -> Floats:
+def fusion_thresholds(problem: Problem) -> Floats:
     """Return for each edge between unequal rows an alpha below which they cannot meet."""
-    edges, weights = graph._edges, graph._weights
-    degrees = np.bincount(edges.ravel(), np.repeat(weights, 2), graph.n_nodes)
+    form, edges, weights, p = problem[:4]
+    degrees = np.bincount(edges.ravel(), np.repeat(weights, 2), problem.n_nodes)
     speeds = degrees / (2 * form.diagonal.min(axis=1))  # the fastest that a row moves with alpha
     lengths = edge_lengths(edges, form.center, DUAL_NORM[p])
     counted = (lengths > 0) & (weights > 0)
     return lengths[counted] / (speeds[edges[counted, 0]] + speeds[edges[counted, 1]])
-
-
-def count_components(graph: Graph) -> int:
-    """Return the number of clusters at full fusion."""
-    return int(label_components(graph._edges, graph.n_nodes, graph._weights == 0).max()) + 1
 
 
 class AutomaticGrid:
@@ -38,10 +32,10 @@ class AutomaticGrid:
 
     size = None
 
-    def __init__(self, form: Quadratic, graph: Graph, p: float) -> None:
-        thresholds = fusion_thresholds(form, graph, p)
+    def __init__(self, problem: Problem) -> None:
+        thresholds = fusion_thresholds(problem)
         self._first = float(thresholds.min()) / 2 if len(thresholds) else 1.0
-        self._fewest = count_components(graph)
+        self._fewest = int(problem.components().max()) + 1
 
     def next_alpha(self, points: Sequence[Point]) -> float | None:
         """Return the alpha to solve next, or None at the end."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices
 
 
 def _nested(partitions: list[Indices]) -> list[Indices]:

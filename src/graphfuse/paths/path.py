@@ -6,9 +6,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.paths.linkage import linkage_matrix
 from graphfuse.solvers.solution import Solution
+from graphfuse.support.arrays import Floats, Indices
 
 
 class Point(NamedTuple):
@@ -110,3 +110,8 @@ class Path:
             f"Path({len(self)} alphas from {first.alpha:.3g} to {last.alpha:.3g}, "
             f"{first.n_clusters} to {last.n_clusters} clusters)"
         )
+
+
+def points_of(path: Path) -> list[Point]:
+    """Return a path's compact solutions, by ascending alpha."""
+    return path._points

@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from graphfuse.arrays import Floats, Indices, sum_by_group
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.search import exact_search
-from graphfuse.losses import SquaredLoss
-from graphfuse.paths.grid import count_components, fusion_thresholds
+from graphfuse.losses.squared import SquaredLoss
+from graphfuse.paths.grid import fusion_thresholds
 from graphfuse.paths.path import Point
 from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
 _STEP = 1.5
 _FINEST_STEP = 1.03
@@ -46,9 +47,9 @@ def attach_fragments(
     owners = np.full(len(sizes), -1)
     kept = np.sort(np.argsort(-sizes, kind="stable")[:k])
     owners[kept] = np.arange(len(kept))
-    ends = groups[graph._edges]
-    crossing = (ends[:, 0] != ends[:, 1]) & (graph._weights > 0)
-    links = scipy.sparse.csr_array((graph._weights[crossing], ends[crossing].T), (len(sizes),) * 2)
+    ends = groups[graph.edges]
+    crossing = (ends[:, 0] != ends[:, 1]) & (graph.weights > 0)
+    links = scipy.sparse.csr_array((graph.weights[crossing], ends[crossing].T), (len(sizes),) * 2)
     links = links + links.T
     newest = kept
     while len(newest):
@@ -78,11 +79,11 @@ class ClusterSearch:
 
     def __init__(self, rows: Floats, masses: Floats, graph: Graph, options: Options) -> None:
         self.rows, self.masses, self.graph, self.options = rows, masses, graph, options
-        form = SquaredLoss(rows, masses)._form
-        self._solver = Solver(form, graph, options)
+        self._problem = Problem.of(SquaredLoss(rows, masses), graph, options)
+        self._solver = Solver(self._problem, options)
         self._points: dict[float, Point] = {}
         self._sizes: dict[float, Floats] = {}
-        thresholds = fusion_thresholds(form, graph, options.p)
+        thresholds = fusion_thresholds(self._problem)
         self._first = float(np.median(thresholds)) if len(thresholds) else 1.0
 
     def _solve(self, alpha: float) -> Point:
@@ -94,7 +95,7 @@ class ClusterSearch:
         return self._points[alpha]
 
     def _walk_until(self, n_clusters: int) -> None:
-        alpha, last = self._first, max(n_clusters, count_components(self.graph))
+        alpha, last = self._first, max(n_clusters, int(self._problem.components().max()) + 1)
         while self._solve(alpha).n_clusters > last and alpha < 1e150:
             alpha *= _STEP
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.losses import Loss
+from graphfuse.losses.base import Loss
 from graphfuse.solvers.options import MAX_ITER, Options, check_alpha, check_problem
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Progress, Solution, Start
 from graphfuse.solvers.solver import Solver, warn_unless_converged
 
@@ -64,11 +65,11 @@ def solve(
         If the gap is still above the tolerance.
     """
     check_problem(loss, graph)
-    alpha = check_alpha(alpha, graph)
+    alpha = check_alpha(alpha, graph.weights)
     options = Options(p, beta, s, solver, tol, max_iter, n_jobs, callback)
     start = None
     if warm_start is not None:
         start = Start.checked("warm_start", warm_start, len(graph.edges), loss.A.shape)
-    solution = Solver(loss._form, graph, options).solve(alpha, start)
+    solution = Solver(Problem.of(loss, graph, options), options).solve(alpha, start)
     warn_unless_converged(solution, options)
     return solution

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import label_components
-from graphfuse.graphs.graph import Graph
 from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.edges import measure_edges, scatter_dual
-from graphfuse.quadratic import Quadratic, dot
-from graphfuse.solvers.options import Options
+from graphfuse.losses.quadratic import Quadratic, dot
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
+from graphfuse.support.arrays import Floats, Indices
 
 DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
 
@@ -45,6 +44,15 @@ class EdgeFigures(NamedTuple):
     def terms(self, weights: Floats, alpha: float) -> Terms:
         """Sum them into the penalty and its gap."""
         return Terms(alpha * dot(weights, self.lengths), alpha * dot(weights, self.gaps))
+
+
+class Candidate(NamedTuple):
+    """A feasible point and a feasible dual, with the dual's divergence."""
+
+    x: Floats
+    centers: Floats
+    dual: Floats
+    V: Floats
 
 
 class Certified(NamedTuple):
@@ -78,15 +86,16 @@ def displacement(form: Quadratic, V: Floats, n_threads: int = 1) -> Floats:
 
 
 def node_terms(
-    form: Quadratic, x: Floats, centers: Floats, V: Floats, options: Options, n_threads: int = 1
+    problem: Problem, x: Floats, centers: Floats, V: Floats, n_threads: int = 1
 ) -> Terms:
     """Return the loss, and its Fenchel gap plus that of the beta term."""
+    form = problem.form
     moved = x - form.center
     objective = form.floor + form.energy(moved, n_threads)
     moved -= displacement(form, V, n_threads)
     gap = form.energy(moved, n_threads)
-    if options.beta:
-        gap += max(options.beta * entry_norm(V, options.s) - dot(V, x - centers), 0.0)
+    if problem.beta:
+        gap += max(problem.beta * entry_norm(V, problem.s) - dot(V, x - centers), 0.0)
     return Terms(objective, gap)
 
 
@@ -105,21 +114,15 @@ def offset_within_reach(centers: Floats, offset: Floats, beta: float, s: float) 
 
 
 def certify(
-    form: Quadratic,
-    graph: Graph,
-    alpha: float,
-    options: Options,
-    arrays: tuple[Floats, Floats, Floats, Floats],
-    n_iter: int,
-    n_threads: int,
+    problem: Problem, alpha: float, point: Candidate, tol: float, n_iter: int, n_threads: int
 ) -> Certified:
-    """Build the solution for feasible `arrays`: x, the centres, the dual and its divergence."""
-    x, centers, dual, V = arrays
-    nodes = node_terms(form, x, centers, V, options, n_threads)
-    figures = EdgeFigures.measure(graph._edges, centers, dual, options.p, n_threads)
-    edges = figures.terms(graph._weights, alpha)
+    """Build the solution that a candidate stands for."""
+    x, centers, dual, V = point
+    nodes = node_terms(problem, x, centers, V, n_threads)
+    figures = EdgeFigures.measure(problem.edges, centers, dual, problem.p, n_threads)
+    edges = figures.terms(problem.weights, alpha)
     objective, gap = nodes.objective + edges.objective, nodes.gap + edges.gap
-    labels = label_components(graph._edges, graph.n_nodes, figures.lengths, n_threads)
-    converged = gap <= options.tol * objective < np.inf
+    labels = label_components(problem.edges, len(x), figures.lengths, n_threads)
+    converged = gap <= tol * objective < np.inf
     solution = Solution(x, centers, dual, labels, objective, gap, converged, n_iter, alpha)
     return Certified(solution, V, figures)

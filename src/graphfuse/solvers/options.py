@@ -6,9 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.losses import Loss, check_loss
+from graphfuse.losses.base import Loss, check_loss, shape_of
 from graphfuse.solvers.solution import Progress
-from graphfuse.validation import as_count, as_norm, as_number, check_choice, check_jobs, check_type
+from graphfuse.support.arrays import Floats
+from graphfuse.support.validation import (
+    as_count,
+    as_norm,
+    as_number,
+    check_choice,
+    check_jobs,
+    check_type,
+)
 
 MAX_ITER = 100_000
 
@@ -53,16 +61,16 @@ def check_problem(loss: Loss, graph: Graph, loss_name: str = "loss") -> None:
     """Require a loss and a graph over the same rows."""
     check_loss(loss_name, loss)
     check_type("graph", graph, Graph, "a Graph")
-    if graph.n_nodes != loss._shape[0]:
+    if graph.n_nodes != shape_of(loss)[0]:
         raise ValueError(
-            f"graph has {graph.n_nodes} nodes, but {loss_name} has {loss._shape[0]} rows "
-            f"(shape {loss._shape})"
+            f"graph has {graph.n_nodes} nodes, but {loss_name} has {shape_of(loss)[0]} rows "
+            f"(shape {shape_of(loss)})"
         )
 
 
-def check_alpha(alpha: float, graph: Graph, name: str = "alpha") -> float:
+def check_alpha(alpha: float, weights: Floats, name: str = "alpha") -> float:
     """Require a non-negative alpha whose product with every weight is finite."""
     alpha = as_number(name, alpha)
-    if alpha > 1e160 and not math.isfinite(alpha * float(graph.weights.max(initial=0))):
+    if alpha > 1e160 and not math.isfinite(alpha * float(weights.max(initial=0))):
         raise ValueError(f"{name} is too large: {alpha} times the largest edge weight overflows")
     return alpha

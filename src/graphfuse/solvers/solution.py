@@ -3,30 +3,16 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from graphfuse.arrays import Floats, Indices
-from graphfuse.validation import as_number, as_real_array, check_type, finite_copy
+from graphfuse.engine.monitor import Progress
+from graphfuse.kernels.projections import make_feasible
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.validation import as_number, as_real_array, check_type, finite_copy
+
+__all__ = ["ConvergenceWarning", "Progress", "Solution", "Start"]
 
 
 class ConvergenceWarning(UserWarning):
     """A solve ended above its tolerance. Its result is feasible and its gap is true."""
-
-
-class Progress(NamedTuple):
-    """What a callback is told, in the solver's working precision.
-
-    Attributes
-    ----------
-    n_iter : int
-        The iterations so far.
-    objective : float
-        The primal value at the current point.
-    gap : float
-        The duality gap there.
-    """
-
-    n_iter: int
-    objective: float
-    gap: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +70,13 @@ class Start(NamedTuple):
     centers: Floats
     dual: Floats
     alpha: float
+
+    def dual_at(self, alpha: float, p: float, n_threads: int) -> Floats:
+        """Return a feasible dual for another alpha."""
+        # Inside a cluster it is the flow alpha * λ that carries over, not λ.
+        dual = self.dual * min(self.alpha / alpha, 1e100)
+        make_feasible(n_threads, dual, p)
+        return dual
 
     @classmethod
     def checked(

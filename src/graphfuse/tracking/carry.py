@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
-from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.rows import next_rows
-from graphfuse.solvers.shortcuts import aligned_dual
-from graphfuse.tracking.fit import Fit, Problem
+from graphfuse.solvers.methods.closed_form import aligned_dual
+from graphfuse.solvers.problem import Problem
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.tracking.fit import Fit, Task
 
 
 def _pair_keys(edges: Indices) -> Indices:
@@ -15,7 +15,7 @@ def _pair_keys(edges: Indices) -> Indices:
 
 
 def _carry_dual(old_edges: Indices, old_dual: Floats, problem: Problem, centers: Floats) -> Floats:
-    edges, p = problem.graph._edges, problem.options.p
+    edges, p = problem.edges, problem.p
     if np.array_equal(edges, old_edges):
         return old_dual
     keys, old_keys = _pair_keys(edges), _pair_keys(old_edges)
@@ -31,13 +31,13 @@ def _carry_dual(old_edges: Indices, old_dual: Floats, problem: Problem, centers:
     return dual
 
 
-def carry_over(fit: Fit, old_graph: Graph, problem: Problem, previous: Indices | None) -> Fit:
+def carry_over(fit: Fit, old_edges: Indices, task: Task, previous: Indices | None) -> Fit:
     """Keep the rows and the duals that survive. A new row starts alone, at its own minimiser."""
-    x, centers, old_edges = fit.x, fit.centers, old_graph._edges
+    x, centers, problem = fit.x, fit.centers, task.problem
     if previous is not None:
         arrived = previous[:, None] < 0
         x, centers = (
             np.where(arrived, problem.form.center, rows[previous]) for rows in (x, centers)
         )
-        old_edges = next_rows(previous, old_graph.n_nodes)[old_edges]
-    return Fit.build(problem, x, centers, _carry_dual(old_edges, fit.dual, problem, centers))
+        old_edges = next_rows(previous, len(fit.x))[old_edges]
+    return Fit.build(task, x, centers, _carry_dual(old_edges, fit.dual, problem, centers))

@@ -4,20 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.graphs.components import label_components
-from graphfuse.graphs.graph import Graph
-from graphfuse.quadratic import Quadratic, dot
+from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import EdgeFigures, Terms
 from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
+from graphfuse.support.arrays import Floats, Indices
 
 
-class Problem(NamedTuple):
-    """One step's data, and what stays the same from step to step."""
+class Task(NamedTuple):
+    """One step's problem, and what stays the same from step to step."""
 
-    form: Quadratic
-    graph: Graph
+    problem: Problem
     alpha: float
     options: Options
     n_threads: int
@@ -37,7 +36,7 @@ class Fit(NamedTuple):
     @classmethod
     def build(
         cls,
-        problem: Problem,
+        task: Task,
         x: Floats,
         centers: Floats,
         dual: Floats,
@@ -45,17 +44,19 @@ class Fit(NamedTuple):
         edges: EdgeFigures | None = None,
     ) -> "Fit":
         """Work out whatever is not given."""
-        _, graph, alpha, options, n_threads = problem
+        problem, alpha, _, n_threads = task
         if V is None:
-            V = certificate.divergence(graph._edges, graph._weights, alpha, dual, len(x), n_threads)
+            V = certificate.divergence(
+                problem.edges, problem.weights, alpha, dual, len(x), n_threads
+            )
         if edges is None:
-            edges = EdgeFigures.measure(graph._edges, centers, dual, options.p, n_threads)
-        labels = label_components(graph._edges, len(x), edges.lengths, n_threads)
-        return cls(x, centers, dual, V, edges, edges.terms(graph._weights, alpha), labels)
+            edges = EdgeFigures.measure(problem.edges, centers, dual, problem.p, n_threads)
+        labels = label_components(problem.edges, len(x), edges.lengths, n_threads)
+        return cls(x, centers, dual, V, edges, edges.terms(problem.weights, alpha), labels)
 
     def certify(self, problem: Problem) -> Terms:
         """Return the objective and the gap, in one pass over the nodes."""
-        nodes = certificate.node_terms(problem.form, self.x, self.centers, self.V, problem.options)
+        nodes = certificate.node_terms(problem, self.x, self.centers, self.V)
         return Terms(nodes.objective + self.edge_terms.objective, nodes.gap + self.edge_terms.gap)
 
     def residual(self, form: Quadratic) -> Floats:

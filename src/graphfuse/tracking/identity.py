@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graphfuse.arrays import Indices
+from graphfuse.support.arrays import Indices
 
 
 def _best_of_each(groups: Indices, scores: Indices) -> Indices:

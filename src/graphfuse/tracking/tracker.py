@@ -8,21 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.arrays import Indices
-from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.graphs.rows import check_previous_rows
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.losses import Loss, check_loss
-from graphfuse.quadratic import Quadratic, dot
+from graphfuse.losses.base import Loss, check_loss, form_of
+from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers.certificate import Terms
 from graphfuse.solvers.options import Options, check_alpha, check_problem
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import ConvergenceWarning, Solution, Start
 from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.support.arrays import Indices
+from graphfuse.support.validation import as_number, check_choice, read_only
 from graphfuse.tracking.carry import carry_over
-from graphfuse.tracking.fit import Fit, Problem
+from graphfuse.tracking.fit import Fit, Task
 from graphfuse.tracking.identity import inherit_ids
 from graphfuse.tracking.repair import Repairer
-from graphfuse.validation import as_number, check_choice, read_only
 
 _PAPER_THRESHOLD = 10.0
 _DEFAULT_SHARE_OF_SPREAD = 1e-3
@@ -119,15 +120,15 @@ class Tracker:
         **options: Any,
     ) -> None:
         check_problem(loss, graph)
-        self._configure(check_alpha(alpha, graph), trigger, threshold, options)
-        problem = self._problem(loss, graph)
-        outcome = self._solve(problem, None, None)
+        self._configure(check_alpha(alpha, graph.weights), trigger, threshold, options)
+        task = self._task(loss, graph)
+        outcome = self._solve(task, None, None)
         if trigger == "certified" and outcome.terms.gap > (
-            allowed := self._allowed_gap(loss._form)
+            allowed := self._allowed_gap(form_of(loss))
         ):
-            outcome = self._solve(problem, outcome.fit, allowed)
+            outcome = self._solve(task, outcome.fit, allowed)
         labels = outcome.fit.labels
-        conjugate = outcome.fit.conjugate(loss._form)
+        conjugate = outcome.fit.conjugate(form_of(loss))
         self._state = _State(loss, graph, outcome, conjugate, labels, int(labels.max()) + 1)
 
     def _configure(
@@ -155,7 +156,7 @@ class Tracker:
     @property
     def threshold(self) -> float:
         """The threshold in force for the current data."""
-        return self._threshold_for(self._state.loss._form)
+        return self._threshold_for(form_of(self._state.loss))
 
     def update(
         self, new_loss: Loss, graph: Graph | None = None, previous_rows: ArrayLike | None = None
@@ -177,22 +178,22 @@ class Tracker:
         """
         state = self._state
         graph, previous = self._check_update(new_loss, graph, previous_rows)
-        problem, form = self._problem(new_loss, graph), new_loss._form
+        task, form = self._task(new_loss, graph), form_of(new_loss)
         fit, ids, next_id = state.outcome.fit, state.cluster_ids, state.next_id
         if graph is not state.graph or previous is not None:
-            fit = carry_over(fit, state.graph, problem, previous)
+            fit = carry_over(fit, arrays_of(state.graph)[0], task, previous)
             ids = ids if previous is None else np.where(previous < 0, -1, ids[previous])
 
-        outcome = _Outcome(fit, fit.certify(problem), "kept")
+        outcome = _Outcome(fit, fit.certify(task.problem), "kept")
         conjugate = state.conjugate_at_refit
         if self._trigger == "certified":
             metric = math.sqrt(outcome.terms.gap / form.modulus)
             if outcome.terms.gap > (allowed := self._allowed_gap(form)):
-                outcome = self._repair(problem, fit, allowed) or self._solve(problem, fit, allowed)
+                outcome = self._repair(task, fit, allowed) or self._solve(task, fit, allowed)
         else:
             metric = abs(fit.conjugate(form) - conjugate)
             if metric >= self._threshold_for(form):
-                outcome = self._solve(problem, fit, None)
+                outcome = self._solve(task, fit, None)
                 conjugate = outcome.fit.conjugate(form)
 
         if outcome.fit is not state.outcome.fit:
@@ -219,7 +220,7 @@ class Tracker:
                 raise ValueError("previous_rows moves, adds or drops rows, so pass their graph too")
             return old.graph, None
         check_problem(loss, graph, "new_loss")
-        check_alpha(self._alpha, graph)
+        check_alpha(self._alpha, graph.weights)
         unchanged = graph is old.graph or (
             graph.n_nodes == old.graph.n_nodes
             and np.array_equal(graph.weights, old.graph.weights)
@@ -227,9 +228,9 @@ class Tracker:
         )
         return old.graph if unchanged else graph, previous
 
-    def _problem(self, loss: Loss, graph: Graph) -> Problem:
+    def _task(self, loss: Loss, graph: Graph) -> Task:
         n_threads = resolve_threads(self._options.n_jobs, len(graph.edges) * loss.A.shape[1])
-        return Problem(loss._form, graph, self._alpha, self._options, n_threads)
+        return Task(Problem.of(loss, graph, self._options), self._alpha, self._options, n_threads)
 
     def _threshold_for(self, form: Quadratic) -> float:
         if self._threshold is not None:
@@ -242,19 +243,20 @@ class Tracker:
         threshold = self._threshold_for(form)
         return form.modulus * threshold * threshold * (1 - 1e-12)  # room for the square root
 
-    def _repair(self, problem: Problem, fit: Fit, allowed: float) -> _Outcome | None:
-        if self._repairer is None or self._repairer.graph is not problem.graph:
-            self._repairer = Repairer(problem.graph)
-        for proposal in self._repairer.proposals(fit, problem, allowed):
-            terms = proposal.certify(problem)
+    def _repair(self, task: Task, fit: Fit, allowed: float) -> _Outcome | None:
+        if self._repairer is None or self._repairer.edges is not task.problem.edges:
+            self._repairer = Repairer(task.problem.edges, task.problem.n_nodes)
+        for proposal in self._repairer.proposals(fit, task, allowed):
+            terms = proposal.certify(task.problem)
             if terms.gap <= allowed:
                 return _Outcome(proposal, terms, "repaired")
         return None
 
-    def _solve(self, problem: Problem, fit: Fit | None, allowed: float | None) -> _Outcome:
+    def _solve(self, task: Task, fit: Fit | None, allowed: float | None) -> _Outcome:
         """Solve to the tolerance, or until the gap is within `allowed`."""
-        if self._solver is None or self._solver.graph is not problem.graph:
-            self._solver = Solver(problem.form, problem.graph, self._options)
+        problem = task.problem
+        if self._solver is None or self._solver.work.problem.edges is not problem.edges:
+            self._solver = Solver(problem, self._options)
         start = None if fit is None else Start(fit.x, fit.centers, fit.dual, self._alpha)
         # Stopping right at the limit would leave the next update no room.
         max_gap = None if allowed is None else allowed / 2
@@ -267,7 +269,7 @@ class Tracker:
             bound = math.sqrt(solution.gap / problem.form.modulus)
             message = f"The error bound {bound:.3g} is above the threshold; raise it or max_iter."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        edge_terms = edges.terms(problem.graph._weights, self._alpha)
+        edge_terms = edges.terms(problem.weights, self._alpha)
         fit = Fit(
             solution.x, solution.centers, solution.dual, V, edges, edge_terms, solution.labels
         )
@@ -300,10 +302,15 @@ class Tracker:
         check_problem(loss, graph)
         start = Start.checked("solution", saved["solution"], len(graph.edges), loss.A.shape)
         self._configure(start.alpha, saved["trigger"], saved["threshold"], saved["options"])
-        problem = self._problem(loss, graph)
-        fit = Fit.build(problem, start.x, start.centers, start.dual)
-        outcome = _Outcome(fit, fit.certify(problem), "kept", saved["solution"].n_iter)
+        task = self._task(loss, graph)
+        fit = Fit.build(task, start.x, start.centers, start.dual)
+        outcome = _Outcome(fit, fit.certify(task.problem), "kept", saved["solution"].n_iter)
         ids = np.array(saved["cluster_ids"], dtype=np.int64).reshape(graph.n_nodes)
         self._state = _State(
             loss, graph, outcome, saved["conjugate_at_refit"], ids, saved["next_id"]
         )
+
+
+def set_threads(tracker: Tracker, n_jobs: int | None) -> None:
+    """Give a loaded tracker the threads of the job that resumes it."""
+    tracker._options.n_jobs = n_jobs

@@ -7,15 +7,16 @@ is always that of the full problem.
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices, sum_by_group
+from graphfuse.engine.contraction import Contraction, pool_rows
+from graphfuse.engine.flows import Flows
+from graphfuse.engine.layout import build_layout
+from graphfuse.engine.monitor import Monitor
+from graphfuse.engine.sweeps import Sweeps
 from graphfuse.kernels import coarsen
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.kernels.union_find import number_sets, singletons
-from graphfuse.quadratic import dot
-from graphfuse.solvers.flows import Flows
-from graphfuse.solvers.layout import build_layout
-from graphfuse.solvers.monitor import Monitor
-from graphfuse.solvers.sweeps import Sweeps
+from graphfuse.losses.quadratic import dot
+from graphfuse.support.arrays import Floats, Indices
 
 # "Reach" is how far a typical edge can pull its ends, in units of its own length.
 _GROUPING_REACH = 1.25
@@ -34,7 +35,7 @@ class Level(Sweeps):
     """Sweeps on one graph, started from a contracted copy of it where that pays."""
 
     def __init__(self, flows: Flows, target: Floats, *, is_coarse: bool = False) -> None:
-        self._contraction: _Contraction | None = None
+        self._coarse: _Coarse | None = None
         self.is_coarse = self._trusts_prediction = is_coarse
         super().__init__(flows, target)
         self._reach_per_factor = self._measure_reach()
@@ -67,14 +68,14 @@ class Level(Sweeps):
                 self._trusts_prediction = self.run(monitor, pause=_PREDICTED_ITERATIONS)
                 if self._trusts_prediction:
                     return
-            if self._contraction is None:
-                self._contraction = self._contract(monitor)
-            if self._contraction is not None:
-                self._contraction.start(self, monitor)
+            if self._coarse is None:
+                self._coarse = self._contract(monitor)
+            if self._coarse is not None:
+                self._coarse.start(self, monitor)
             warm = False
         self.run(monitor, feasible=warm)
 
-    def _contract(self, monitor: Monitor) -> "_Contraction | None":
+    def _contract(self, monitor: Monitor) -> "_Coarse | None":
         flows, factor = self.flows, self.flows.factor
         n_nodes = len(flows.layout.order)
         groups = np.empty(n_nodes + 1, np.int64)
@@ -94,41 +95,34 @@ class Level(Sweeps):
             coarsen.join_equal_rows(flows.n_threads, *ends, self.centers, parents)
             n_groups = number_sets(parents, groups) - 1  # the last is the spare node
             if n_groups * _LEAST_SHRINKAGE <= n_nodes:
-                contraction = _Contraction.build(self, groups, n_groups)
+                contraction = _Coarse.build(self, groups, n_groups)
                 break
         flows.set_factor(factor)
         return contraction
 
 
-class _Contraction:
+class _Coarse:
     """A coarse level, and the map from its edges to the fine slots that cross between groups."""
 
-    def __init__(self, level: Level, crossing: Indices, sources: Indices, signed: Floats) -> None:
-        self.level, self.crossing, self.sources, self.signed = level, crossing, sources, signed
+    def __init__(self, level: Level, contraction: Contraction) -> None:
+        self.level = level
+        self.crossing, self.sources, self.signed = contraction[2:]
 
     @classmethod
-    def build(cls, fine: Level, groups: Indices, n_groups: int) -> "_Contraction | None":
+    def build(cls, fine: Level, groups: Indices, n_groups: int) -> "_Coarse | None":
         flows, layout = fine.flows, fine.flows.layout
-        edges, weights, crossing, sources = coarsen.contract_edges(
-            layout.heads, layout.tails, layout.weights, groups, n_groups
-        )
+        contraction = Contraction.of(layout.heads, layout.tails, layout.weights, groups, n_groups)
+        edges, weights = contraction[:2]
         if not len(edges):
             return None
         row_groups = np.empty(len(layout.order), np.int64)
         row_groups[layout.order] = groups[:-1]
         row_masses = np.ones(len(row_groups)) if flows.masses is None else flows.masses
-        masses = sum_by_group(row_groups, row_masses)
-        target = np.zeros((n_groups, flows.blocking.n_features))
-        coarsen.add_by_group(fine.rows, row_masses, row_groups, target)
-        target /= masses[:, None]
-
+        target, masses = pool_rows(fine.rows, row_masses, row_groups)
         n_threads = resolve_threads(flows.n_threads, len(edges) * flows.blocking.n_features)
         coarse_layout = build_layout(edges, weights, n_groups, flows.blocking, n_threads)
         coarse = Flows(coarse_layout, flows.blocking, flows.p, flows.dtype, n_threads, masses)
-        signed = coarsen.orient_weights(
-            layout.heads, layout.tails, layout.weights, groups, crossing
-        )
-        return cls(Level(coarse, target, is_coarse=True), crossing, sources, signed)
+        return cls(Level(coarse, target, is_coarse=True), contraction)
 
     def start(self, fine: Level, monitor: Monitor) -> None:
         """Solve the coarse problem and turn its flows into a start for the fine one."""

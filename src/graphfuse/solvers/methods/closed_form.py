@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
-from graphfuse.graphs.components import label_components
-from graphfuse.graphs.graph import Graph
+from graphfuse.engine.monitor import Monitor
 from graphfuse.kernels.projections import make_feasible
-from graphfuse.solvers.certificate import DUAL_NORM, entry_norm
+from graphfuse.solvers import certificate
+from graphfuse.solvers.certificate import DUAL_NORM, Candidate, entry_norm
+from graphfuse.solvers.problem import Problem
+from graphfuse.solvers.solution import Start
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats, Indices
 
 
 def _central_values(rows: Floats, components: Indices, s: float) -> Floats:
@@ -26,13 +29,14 @@ def _central_values(rows: Floats, components: Indices, s: float) -> Floats:
     return firsts + offsets / counts[:, None]
 
 
-def fused_for_free(rows: Floats, graph: Graph, beta: float, s: float) -> Floats | None:
-    """Return centres within beta of `rows` that are constant on each component, if any exist."""
-    for edge in range(min(len(graph._edges), 8)):  # one long edge settles it
-        head, tail = graph._edges[edge]
-        if graph._weights[edge] > 0 and abs(rows[head] - rows[tail]).max() > 2 * beta:
+def _fused_for_free(problem: Problem) -> Floats | None:
+    """Return centres within beta of the rows that are constant on each component, if any."""
+    rows, beta, s = problem.form.center, problem.beta, problem.s
+    for edge in range(min(len(problem.edges), 8)):  # one long edge settles it
+        head, tail = problem.edges[edge]
+        if problem.weights[edge] > 0 and abs(rows[head] - rows[tail]).max() > 2 * beta:
             return None
-    components = label_components(graph._edges, graph.n_nodes, graph._weights == 0)
+    components = problem.components()
     # Rows that share a centre are at most 2 beta apart, which is cheaper to test than to find it.
     members = rows[np.flatnonzero(components == np.bincount(components).argmax())]
     half = len(members) // 2
@@ -53,3 +57,29 @@ def aligned_dual(edges: Indices, centers: Floats, p: float) -> Floats:
         dual *= abs(differences).argmax(axis=1)[:, None] == np.arange(centers.shape[1])
     make_feasible(1, dual, p)
     return dual
+
+
+class ClosedForm:
+    """Leaves every row at its own minimiser, where that is or may be optimal."""
+
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+
+    @staticmethod
+    def applies(work: Workspace) -> bool:
+        """Take any problem; whether there is an answer depends on alpha."""
+        return True
+
+    def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate | None:
+        """Propose the data itself, if alpha or beta allows."""
+        work, problem = self._work, self._work.problem
+        rows = problem.form.center
+        centers = rows.copy() if alpha == 0 or not work.heaviest else _fused_for_free(problem)
+        if centers is not None:
+            dual = np.zeros((len(problem.edges), rows.shape[1]))
+        elif work.is_negligible(alpha) and not problem.beta:
+            centers, dual = rows.copy(), aligned_dual(problem.edges, rows, problem.p)
+        else:
+            return None
+        V = certificate.divergence(problem.edges, problem.weights, alpha, dual, len(rows))
+        return Candidate(rows.copy(), centers, dual, V)

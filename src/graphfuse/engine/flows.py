@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.engine.layout import Blocking, Layout
 from graphfuse.kernels import snap, sweep, transfer
 from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.network import Network
 from graphfuse.kernels.simd import LANES
-from graphfuse.solvers.layout import Blocking, Layout
+from graphfuse.support.arrays import Array, Floats, Indices
 
 # No flow comes near these radii in working units, and their products stay finite.
 _LARGEST_RADIUS = {4: 1e18, 8: 1e120}

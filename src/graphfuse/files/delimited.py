@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from graphfuse.cli.numbers import is_missing, is_number, is_quantity
+from graphfuse.files.numbers import is_missing, is_number, is_quantity
 
 WHITESPACE = " "
 _SAMPLE = 200

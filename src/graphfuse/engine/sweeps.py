@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from graphfuse.arrays import Array, Floats, Indices
+from graphfuse.engine.flows import Flows, aligned_zeros
+from graphfuse.engine.monitor import Monitor
 from graphfuse.kernels import sweep
-from graphfuse.solvers.flows import Flows, aligned_zeros
-from graphfuse.solvers.monitor import Monitor
+from graphfuse.support.arrays import Array, Floats, Indices
 
 # float32 serves while its drift is this far below the goal, and while progress is as expected.
 _DRIFT_MARGIN = 20

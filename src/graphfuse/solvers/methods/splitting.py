@@ -7,14 +7,18 @@ not the plain squared one is split off too: its multiplier is `X`, and its penal
 
 import numpy as np
 
-from graphfuse.arrays import Floats
+from graphfuse.engine.flows import Flows
+from graphfuse.engine.layout import Blocking
+from graphfuse.engine.monitor import Monitor
+from graphfuse.engine.units import Units
 from graphfuse.kernels.projections import project
 from graphfuse.kernels.vectors import combine
-from graphfuse.quadratic import NO_VECTORS, Quadratic, dot
-from graphfuse.solvers.certificate import entry_norm
-from graphfuse.solvers.flows import Flows
-from graphfuse.solvers.monitor import Monitor
-from graphfuse.solvers.units import Units
+from graphfuse.losses.quadratic import NO_VECTORS, Quadratic, dot
+from graphfuse.solvers import certificate
+from graphfuse.solvers.certificate import Candidate, entry_norm
+from graphfuse.solvers.solution import Start
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats
 
 _FIRST_CHECK = 16
 _MOST_SETBACKS = 10
@@ -23,8 +27,17 @@ _MOST_SETBACKS = 10
 class Splitting:
     """The base of a method for any loss and beta. Node arrays hold one block, in sweep order."""
 
-    def __init__(self, flows: Flows, form: Quadratic, units: Units, beta: float, s: float) -> None:
-        self.flows, self.beta, self.s = flows, beta / units.length, s
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+        self._blocking = Blocking.choose(work.problem.form.center.shape[1], separable=False)
+        work.require_room(self._blocking, 16, 112)
+        self._is_allocated = False
+
+    def _allocate(self) -> None:
+        work, blocking = self._work, self._blocking
+        (form, _, _, p, beta, self.s), units = work.problem, work.units
+        flows = self.flows = Flows(work.layout(blocking), blocking, p, np.float64, work.n_threads)
+        self.beta, self._is_allocated = beta / units.length, True
         self.form = self._arrange(form, units)
         self.modulus = form.modulus / units.curvature
         self.plain_loss = form.is_isotropic and form.diagonal.size == 1
@@ -35,6 +48,37 @@ class Splitting:
         self.largest_tau = 4 * form.stiffness / units.curvature
         self._least_move, self._setbacks, self._gap = np.inf, 0, 0.0
         self.patience = 4.0  # sweep pairs between two updates of the multipliers
+
+    def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate:
+        """Iterate until the monitor's goal is met."""
+        if not self._is_allocated:
+            self._allocate()
+        units = self._work.units
+        self.set_factor(units.factor(alpha))
+        if start is not None:
+            self.flows.load(start.dual_at(alpha, self.flows.p, self.flows.n_threads))
+            self.start_from(units.to_working(start.x), (start.x - start.centers) / units.length)
+        self.converge(monitor, warm=start is not None)
+        return self._export(alpha)
+
+    def improve(self, alpha: float, monitor: Monitor) -> Candidate:
+        """Iterate on."""
+        self.run(monitor, pause=max(monitor.n_iter, 100))
+        return self._export(alpha)
+
+    def converge(self, monitor: Monitor, *, warm: bool) -> None:
+        """Reach the monitor's goal. `warm` says that the start may be close."""
+        self.run(monitor, feasible=warm)
+
+    def _export(self, alpha: float) -> Candidate:
+        problem, units, flows = self._work.problem, self._work.units, self.flows
+        graph, dual = (problem.edges, problem.weights), flows.dual()
+        V = certificate.divergence(*graph, alpha, dual, problem.n_nodes, flows.n_threads)
+        x = centers = units.origin + units.length * flows.to_rows(self.centers[None])
+        if problem.beta:
+            offset = units.length * flows.to_rows(self.mu[None])
+            x = certificate.offset_within_reach(centers, offset, problem.beta, problem.s)
+        return Candidate(x, centers, dual, V)
 
     def _arrange(self, form: Quadratic, units: Units) -> Quadratic:
         """Express the loss in working units and sweep order, padded like the flows."""

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.arrays import Array, Floats
-from graphfuse.cli import numbers
-from graphfuse.cli.delimited import Grid, read_grid
-from graphfuse.cli.text import read_text
-from graphfuse.memory import require_memory
-from graphfuse.validation import as_real_array, reject_where
+from graphfuse.files import numbers
+from graphfuse.files.delimited import Grid, read_grid
+from graphfuse.files.text import read_text
+from graphfuse.support.arrays import Array, Floats
+from graphfuse.support.memory import require_memory
+from graphfuse.support.validation import as_real_array, reject_where
 
 _LIBSVM_LINE = re.compile(r"\s*[-+.\deE]+(\s+\d+:\S+)*\s*(#.*)?")
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from graphfuse.arrays import Array, Floats
-from graphfuse.memory import require_memory
+from graphfuse.support.arrays import Array, Floats
+from graphfuse.support.memory import require_memory
 
 LARGEST_VALUE = 1e140  # sums of squares must stay finite
 

@@ -11,13 +11,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from graphfuse.atomic import atomic_write
+from graphfuse.files.atomic import atomic_write
 from graphfuse.graphs.graph import Graph
-from graphfuse.losses import RidgeLoss, SquaredLoss
-from graphfuse.paths.path import Path, Point
+from graphfuse.losses.ridge import RidgeLoss
+from graphfuse.losses.squared import SquaredLoss
+from graphfuse.paths.path import Path, Point, points_of
 from graphfuse.solvers.solution import Solution
+from graphfuse.support.validation import check_type
 from graphfuse.tracking.tracker import Tracker
-from graphfuse.validation import check_type
 
 FORMAT_VERSION = 1
 _HEADER = "graphfuse.json"
@@ -50,7 +51,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[..., Any
     "squared_loss": (SquaredLoss, _attributes("A", "weights"), SquaredLoss),
     "ridge_loss": (RidgeLoss, _attributes("A", "y", "gamma"), RidgeLoss),
     "solution": (Solution, vars, Solution),
-    "path": (Path, lambda path: {"points": [p._asdict() for p in path._points]}, _restore_path),
+    "path": (Path, lambda path: {"points": [p._asdict() for p in points_of(path)]}, _restore_path),
     "tracker": (Tracker, Tracker.__getstate__, _restore_tracker),
 }
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.arrays import Floats
-from graphfuse.quadratic import Quadratic
+from graphfuse.losses.quadratic import Quadratic
+from graphfuse.support.arrays import Floats
 
 
 class Units(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from graphfuse.arrays import Floats
+from graphfuse.support.arrays import Floats
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "."}
 # Anything that a person would take for a quantity: 1e-3, 1.234,5, $12, 5 %, (3.2), 4.1 cm.

@@ -3,17 +3,23 @@
 Working units put ½ before the loss, so the paper's ``½ + rho`` reads ``1 + rho`` here.
 """
 
-from graphfuse.arrays import Floats
 from graphfuse.kernels.projections import shrink
-from graphfuse.quadratic import dot
+from graphfuse.losses.quadratic import dot
 from graphfuse.solvers.certificate import entry_norm
-from graphfuse.solvers.splitting import Splitting
+from graphfuse.solvers.methods.splitting import Splitting
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats
 
 
 class Admm(Splitting):
     """Rounds of the λ-, u- and mu-updates."""
 
     _at_last_check: tuple[Floats, Floats, Floats] | None = None
+
+    @staticmethod
+    def applies(work: Workspace) -> bool:
+        """Take any problem, when asked for."""
+        return work.options.solver == "admm"
 
     def restart(self) -> None:
         """Drop the momentum, and let the copies u and z agree with V."""

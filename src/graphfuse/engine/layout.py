@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.arrays import Floats, Indices
 from graphfuse.kernels import schedule
 from graphfuse.kernels.simd import LANES
+from graphfuse.support.arrays import Floats, Indices
 
 _TILE_NODES = 1500
 _MOST_TILES = 128

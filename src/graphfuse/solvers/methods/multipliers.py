@@ -6,17 +6,40 @@ before every sweep pair, which leaves a smooth problem in the flows, so momentum
 
 import numpy as np
 
-from graphfuse.arrays import Floats
+from graphfuse.engine.monitor import Monitor
 from graphfuse.kernels.projections import project
 from graphfuse.kernels.sweep import momentum
-from graphfuse.quadratic import dot
-from graphfuse.solvers.splitting import Splitting
+from graphfuse.losses.quadratic import dot
+from graphfuse.solvers.methods.accelerated import Accelerated
+from graphfuse.solvers.methods.splitting import Splitting
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats
 
 _IMBALANCE = 3.0
+_STIFF = 1e3  # a ratio of curvatures from which Newton's method may be the faster
+_ITERATIONS_BEFORE_NEWTON = 1500
 
 
 class Multipliers(Splitting):
     """Re-aims every sweep pair, and moves the multipliers every few."""
+
+    @staticmethod
+    def applies(work: Workspace) -> bool:
+        """Take what sweeps alone cannot solve."""
+        return work.options.solver == "auto" and not Accelerated.applies(work)
+
+    def converge(self, monitor: Monitor, *, warm: bool) -> None:
+        """Reach the monitor's goal, with Newton's help on an ill-conditioned loss."""
+        form = self._work.problem.form
+        if not self.beta and form.stiffness > _STIFF * form.modulus:
+            if self.run(monitor, feasible=warm, pause=_ITERATIONS_BEFORE_NEWTON):
+                return
+            from graphfuse.solvers.methods.newton import Newton  # SciPy's solvers load slowly
+
+            newton = Newton(self)
+            if newton.is_affordable() and newton.run(monitor):
+                return
+        self.run(monitor, feasible=warm)
 
     def _offset(self, V: Floats, out: Floats) -> Floats:
         self.combine(1.0, self.mu, self.rho, V, out)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from graphfuse.arrays import Array
-from graphfuse.storage import read_archive, write_archive
+from graphfuse.files.storage import read_archive, write_archive
+from graphfuse.support.arrays import Array
 
 
 def digest(*arrays: Array) -> str:

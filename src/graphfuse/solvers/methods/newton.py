@@ -13,11 +13,11 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from graphfuse.arrays import Array, Floats
+from graphfuse.engine.monitor import Monitor
 from graphfuse.kernels.projections import project_rows
-from graphfuse.quadratic import dot
-from graphfuse.solvers.monitor import Monitor
-from graphfuse.solvers.splitting import Splitting
+from graphfuse.losses.quadratic import dot
+from graphfuse.solvers.methods.splitting import Splitting
+from graphfuse.support.arrays import Array, Floats
 
 _MOST_FLOPS = 1e11  # for one factorisation, by an estimate on the high side
 _MOST_ENTRIES = 2e7

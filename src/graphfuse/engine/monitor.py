@@ -2,9 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from graphfuse.solvers.solution import Progress
+
+class Progress(NamedTuple):
+    """What a callback is told, in the solver's working precision.
+
+    Attributes
+    ----------
+    n_iter : int
+        The iterations so far.
+    objective : float
+        The primal value at the current point.
+    gap : float
+        The duality gap there.
+    """
+
+    n_iter: int
+    objective: float
+    gap: float
 
 
 @dataclass

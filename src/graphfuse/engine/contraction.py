@@ -1,0 +1,38 @@
+"""Replace each group of nodes by one node."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graphfuse.kernels import coarsen
+from graphfuse.support.arrays import Floats, Indices, sum_by_group
+
+
+class Contraction(NamedTuple):
+    """The graph of the groups, and how the fine edges that cross between groups map to it."""
+
+    edges: Indices  # from the lower group to the higher
+    weights: Floats
+    crossing: Indices  # the fine edges that cross
+    sources: Indices  # the coarse edge of each of those
+    signed: Floats  # their weights, negated where they point against the coarse edge
+
+    @classmethod
+    def of(
+        cls, heads: Indices, tails: Indices, weights: Floats, groups: Indices, n_groups: int
+    ) -> "Contraction":
+        """Merge the edges between each two groups, and drop those inside one."""
+        edges, sums, crossing, sources = coarsen.contract_edges(
+            heads, tails, weights, groups, n_groups
+        )
+        signed = coarsen.orient_weights(heads, tails, weights, groups, crossing)
+        return cls(edges, sums, crossing, sources, signed)
+
+
+def pool_rows(rows: Floats, masses: Floats, groups: Indices) -> tuple[Floats, Floats]:
+    """Return each group's weighted mean and its mass."""
+    totals = sum_by_group(groups, masses)
+    means = np.zeros((len(totals), rows.shape[1]))
+    coarsen.add_by_group(rows, masses, groups, means)
+    means /= totals[:, None]
+    return means, totals

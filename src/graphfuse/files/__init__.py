@@ -1,0 +1,1 @@
+"""Table readers, saved results and atomic writes."""

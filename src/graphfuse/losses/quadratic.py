@@ -1,0 +1,71 @@
+"""The form in which solvers see a loss."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graphfuse.kernels.quadratic import row_energies, solve_rows
+from graphfuse.support.arrays import Floats, Indices
+
+NO_VECTORS = np.empty((0, 0))
+
+
+class Quadratic(NamedTuple):
+    """``floor + Σ_i (x_i - center_i)ᵀ H_i (x_i - center_i)``, ``H_i = diag(c_i) + a_i a_iᵀ``.
+
+    A new loss of this form needs only to build one.
+    """
+
+    center: Floats  # n x d: the minimiser
+    diagonal: Floats  # the c_i: 1 x 1, n x 1 or n x d; with vectors, 1 x 1 or (0, c, ..., c)
+    vectors: Floats = NO_VECTORS  # the a_i: n x d, or empty
+    floor: float = 0.0
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether each H_i is a multiple of the identity, so that sweeps alone solve it."""
+        return self.diagonal.shape[1] == 1 and not len(self.vectors)
+
+    @property
+    def modulus(self) -> float:
+        """A lower bound on the curvature: μ in ``gap >= μ |X - X*|²``."""
+        if len(self.vectors) and self.diagonal[0, 0] == 0:  # an unpenalised intercept
+            squares = np.square(self.vectors)
+            return float((squares[:, 0] / (1 + squares.sum(axis=1) / self.diagonal[0, 1])).min())
+        return float(self.diagonal.min())
+
+    @property
+    def stiffness(self) -> float:
+        """The largest curvature."""
+        return float(self.diagonal.max() + np.square(self.vectors).sum(axis=1).max(initial=0))
+
+    def solve(self, values: Floats, damping: float = 0.0, n_threads: int = 1) -> Floats:
+        """Overwrite each row v of `values` with ``(H_i + damping I)⁻¹ v``, and return them."""
+        if self.diagonal.size == 1 and not len(self.vectors):
+            values *= 1 / (self.diagonal.item() + damping)
+        else:
+            solve_rows(n_threads, self.diagonal, self.vectors, damping, values)
+        return values
+
+    def energy(self, values: Floats, n_threads: int = 1) -> float:
+        """Return ``Σ_i v_iᵀ H_i v_i``."""
+        if self.diagonal.size == 1 and not len(self.vectors):
+            return self.diagonal.item() * dot(values, values)
+        return float(self.row_energies(values, n_threads).sum())
+
+    def row_energies(self, values: Floats, n_threads: int = 1) -> Floats:
+        """Return each ``v_iᵀ H_i v_i``."""
+        energies = np.empty(len(values))
+        row_energies(n_threads, self.diagonal, self.vectors, values, energies)
+        return energies
+
+    def take(self, rows: Indices) -> "Quadratic":
+        """Return the terms of some rows, without the floor."""
+        diagonal = self.diagonal[rows] if len(self.diagonal) > 1 else self.diagonal
+        vectors = self.vectors[rows] if len(self.vectors) else NO_VECTORS
+        return Quadratic(self.center[rows], diagonal, vectors)
+
+
+def dot(first: Floats, second: Floats) -> float:
+    """Sum the products of all entries, without BLAS, whose idle threads would slow the kernels."""
+    return float(np.einsum("i,i->", first.ravel(), second.ravel()))

@@ -1,0 +1,70 @@
+"""The losses of network lasso: a linear model for each row."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphfuse.losses.base import Loss
+from graphfuse.losses.quadratic import Quadratic, dot
+from graphfuse.support.arrays import Floats
+from graphfuse.support.validation import (
+    as_number,
+    as_real_array,
+    as_table,
+    finite_copy,
+    read_only,
+)
+
+
+class RidgeLoss(Loss):
+    """The loss of network lasso, ``Σ_i (a_i · x_i - y_i)² + gamma |x_i|²``: a model for each row.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, d) or (n,)
+        The features, which are copied. A 1-D array is one column.
+    y : array_like of shape (n,)
+        The targets.
+    gamma : float
+        The positive ridge penalty.
+    """
+
+    def __init__(self, A: ArrayLike, y: ArrayLike, gamma: float) -> None:
+        self._data = as_table("A", A)
+        self._shape = self._data.shape
+        self._gamma = as_number("gamma", gamma, positive=True)
+        targets, n = as_real_array("y", y), len(self._data)
+        if targets.shape not in ((n,), (n, 1)):
+            raise ValueError(f"y must have shape ({n},) to match A, not {targets.shape}")
+        self._y = finite_copy("y", targets).reshape(n)
+        fit = self._y / (self._gamma + np.einsum("ij,ij->i", self._data, self._data))
+        self._form = Quadratic(
+            center=self._data * fit[:, None],
+            diagonal=np.full((1, 1), self._gamma),
+            vectors=self._data,
+            floor=self._gamma * dot(self._y, fit),
+        )
+
+    @property
+    def y(self) -> Floats:
+        """The targets, read-only."""
+        return read_only(self._y)
+
+    @property
+    def gamma(self) -> float:
+        """The ridge penalty."""
+        return self._gamma
+
+
+class InterceptRidgeLoss(Loss):
+    """Ridge with an unpenalised intercept in column 0 of each row's model, for checked input."""
+
+    def __init__(self, features: Floats, y: Floats, gamma: float) -> None:
+        self._data = np.column_stack([np.ones(len(y)), features])
+        self._shape = self._data.shape
+        center = np.zeros(self._shape)
+        center[:, 0] = y
+        if features.shape[1]:
+            diagonal = np.append(0.0, np.full(features.shape[1], gamma))[None]
+            self._form = Quadratic(center, diagonal, self._data)
+        else:
+            self._form = Quadratic(center, np.ones((1, 1)))

@@ -1,0 +1,1 @@
+"""The methods that a solve chooses from, one to a file."""

@@ -1,0 +1,71 @@
+"""The fast route for the squared loss: accelerated sweeps, started from coarse levels."""
+
+import numpy as np
+
+from graphfuse.engine.flows import Flows
+from graphfuse.engine.layout import Blocking
+from graphfuse.engine.monitor import Monitor
+from graphfuse.engine.multilevel import Level
+from graphfuse.solvers import certificate
+from graphfuse.solvers.certificate import Candidate
+from graphfuse.solvers.solution import Start
+from graphfuse.solvers.workspace import Workspace
+
+
+class Accelerated:
+    """Solves ``Σ mass |x - a|²`` plus the penalty by sweeps alone."""
+
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+        self._level: Level | None = None
+        self._blocking = Blocking.choose(work.problem.form.center.shape[1], work.problem.p == 1)
+        work.require_room(self._blocking, 8 if self._may_use_float32(work.options.tol) else 16, 56)
+
+    @staticmethod
+    def applies(work: Workspace) -> bool:
+        """Take the squared loss with at most row weights, and no beta."""
+        problem = work.problem
+        return problem.form.is_isotropic and not problem.beta and work.options.solver == "auto"
+
+    def _may_use_float32(self, tol: float) -> bool:
+        # With p = inf the gap is of first order in the error, which float32 cannot resolve.
+        weights, p = self._work.problem.form.diagonal, self._work.problem.p
+        return tol >= 5e-7 and p != np.inf and weights.min() > 1e-6 * weights.max()
+
+    def _build(self, alpha: float, tol: float) -> Level:
+        work, form = self._work, self._work.problem.form
+        is_single = self._may_use_float32(tol) and not work.is_negligible(alpha)
+        dtype = np.float32 if is_single else np.float64
+        masses = form.diagonal[:, 0] / work.units.curvature if len(form.diagonal) > 1 else None
+        layout = work.layout(self._blocking)
+        flows = Flows(layout, self._blocking, work.problem.p, dtype, work.n_threads, masses)
+        return Level(flows, work.units.to_working(form.center))
+
+    def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate:
+        """Sweep until the monitor's goal is met."""
+        work = self._work
+        if self._level is None:
+            self._level = self._build(alpha, 1e-6 if monitor.max_gap else monitor.tol)
+        level, self._n_rejections = self._level, 0
+        level.set_factor(work.units.factor(alpha))
+        if start is not None:
+            level.flows.load(start.dual_at(alpha, work.problem.p, work.n_threads))
+        level.solve(monitor, warm=start is not None)
+        return self._export(level, alpha)
+
+    def improve(self, alpha: float, monitor: Monitor) -> Candidate:
+        """Sweep on, in float64 from the second time."""
+        level = self._level
+        assert level is not None
+        if self._n_rejections:
+            level.promote()
+        self._n_rejections += 1
+        level.run(monitor, pause=max(monitor.n_iter, 100))
+        return self._export(level, alpha)
+
+    def _export(self, level: Level, alpha: float) -> Candidate:
+        (form, edges, weights, *_), dual = self._work.problem, level.flows.dual()
+        n_nodes, n_threads = len(form.center), level.flows.n_threads
+        V = certificate.divergence(edges, weights, alpha, dual, n_nodes, n_threads)
+        centers = level.pool(form.center + certificate.displacement(form, V))
+        return Candidate(centers, centers, dual, V)

@@ -1,0 +1,33 @@
+"""What `Solver` asks of a method."""
+
+from typing import Protocol, runtime_checkable
+
+from graphfuse.engine.monitor import Monitor
+from graphfuse.solvers.certificate import Candidate
+from graphfuse.solvers.solution import Start
+from graphfuse.solvers.workspace import Workspace
+
+
+class Method(Protocol):
+    """A way to solve. It only proposes points: the certificate decides."""
+
+    def __init__(self, work: Workspace) -> None:
+        """Take on a problem, or refuse one that cannot fit in memory."""
+
+    @staticmethod
+    def applies(work: Workspace) -> bool:
+        """Tell whether the method can take this problem."""
+
+    def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate | None:
+        """Propose a point that meets the monitor's goal, or None to leave alpha to the next method.
+
+        Without a `start`, a method may go on from where its last solve ended.
+        """
+
+
+@runtime_checkable
+class Iterative(Protocol):
+    """What a method adds if it always has a point, and can work on when that is rejected."""
+
+    def improve(self, alpha: float, monitor: Monitor) -> Candidate:
+        """Propose a point that meets the monitor's goal, which has been tightened."""

@@ -1,0 +1,51 @@
+"""What the methods share on one graph."""
+
+from graphfuse.engine.layout import Blocking, Layout, build_layout
+from graphfuse.engine.units import Units
+from graphfuse.kernels.threads import resolve_threads
+from graphfuse.losses.quadratic import Quadratic
+from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
+from graphfuse.support.memory import require_memory
+
+NEGLIGIBLE_MOVE = 1e-6  # of the data's extent: float32 loses such a move
+
+
+class Workspace:
+    """A problem with its working units, and the layouts of its graph, which outlast a loss."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        self._layouts: dict[Blocking, Layout] = {}
+        proper = problem.edges[:, 0] != problem.edges[:, 1]
+        self.heaviest = float(problem.weights.max(initial=0, where=proper))
+        self.units = Units.of(problem.form)
+
+    def set_loss(self, form: Quadratic) -> None:
+        """Switch to another loss over the same rows."""
+        self.problem, self.units = self.problem._replace(form=form), Units.of(form)
+
+    @property
+    def n_threads(self) -> int:
+        """The threads that a pass over the edges repays."""
+        return resolve_threads(self.options.n_jobs, self.problem.size)
+
+    def is_negligible(self, alpha: float) -> bool:
+        """Tell whether even the heaviest edge hardly moves a row."""
+        return self.units.factor(alpha) * self.heaviest < NEGLIGIBLE_MOVE
+
+    def layout(self, blocking: Blocking) -> Layout:
+        """Return the graph in sweep order."""
+        if blocking not in self._layouts:
+            graph = self.problem.edges, self.problem.weights, self.problem.n_nodes
+            self._layouts[blocking] = build_layout(*graph, blocking, self.n_threads)
+        return self._layouts[blocking]
+
+    def require_room(self, blocking: Blocking, flow_bytes: int, node_bytes: int) -> None:
+        """Refuse a method that needs so many bytes for each edge's and each node's lane."""
+        (n, d), m = self.problem.form.center.shape, len(self.problem.edges)
+        lanes = blocking.n_blocks * blocking.width
+        require_memory(
+            m * (8 * d + flow_bytes * lanes + 48) + n * lanes * node_bytes,
+            f"solving for {n:,} rows, {d:,} features and {m:,} edges",
+        )

@@ -1,0 +1,1 @@
+"""Input checks, memory limits and array types."""
