@@ -10,7 +10,7 @@ import numpy as np
 
 import graphfuse as gf
 from graphfuse.cli.outputs import ProgressLine
-from graphfuse.graphs.search import brute_force_search
+from graphfuse.graphs.tree import search_tree
 from graphfuse.kernels.cache import cache_directories
 from graphfuse.kernels.jit import ParallelKernel
 from graphfuse.kernels.projections import project_rows
@@ -32,7 +32,8 @@ def _exercise(n_features: int) -> None:
     tracker = gf.Tracker(loss, chain, 0.1, n_jobs=1)
     rows[0] += 10
     tracker.update(gf.SquaredLoss(rows))
-    brute_force_search(rows, rows[:1], 1, 1)
+    for spread in (1, 1e-9):  # float32 and float64
+        search_tree(np.sign(rows[:, :1]) + spread * rows, rows[:1], 1, 1)
     project_rows(rows, np.ones(n), 2.0)
 
 

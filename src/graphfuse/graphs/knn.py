@@ -18,11 +18,19 @@ _LIGHTEST = 1e-8  # a Gaussian weight that underflowed would cut an outlier off
 
 def undirected_edges(nearest: Indices) -> Indices:
     """Return each pair of neighbours once, lower index first, sorted."""
-    rows = np.arange(len(nearest))[:, None]
-    keys = (np.minimum(rows, nearest) << 32 | np.maximum(rows, nearest)).ravel()
+    rows = np.arange(len(nearest), dtype=np.int32)[:, None]
+    # Each pair is sorted as one little-endian integer, whose upper half is the lower index.
+    pairs = np.empty((*nearest.shape, 2), "<i4")
+    np.maximum(rows, nearest, out=pairs[..., 0], casting="same_kind")
+    np.minimum(rows, nearest, out=pairs[..., 1], casting="same_kind")
+    keys = pairs.view("<i8").ravel()
     keys.sort()
-    keys = keys[np.diff(keys, prepend=-1) != 0]
-    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.int32)
+    is_new = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=is_new[1:])
+    halves = keys.compress(is_new).view("<i4")
+    edges = np.empty((len(halves) // 2, 2), np.int32)
+    edges[:, 0], edges[:, 1] = halves[1::2], halves[::2]
+    return edges
 
 
 def typical_length(lengths: Floats) -> float:

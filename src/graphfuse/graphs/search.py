@@ -1,4 +1,4 @@
-"""Nearest-neighbour search: a k-d tree, blocked brute force, or NN-descent."""
+"""Nearest-neighbour search: exact, or by NN-descent."""
 
 import contextlib
 import importlib
@@ -6,17 +6,16 @@ import warnings
 
 import numpy as np
 
-from graphfuse.kernels.neighbors import keep_nearest
+from graphfuse.graphs.copies import thin_copies
+from graphfuse.graphs.tree import search_tree
 from graphfuse.kernels.threads import pool_is_inherited, thread_team
 from graphfuse.support.arrays import Floats, Indices
 
 # The switch points; docs/performance.md has the measurements behind them.
-_TREE_FEATURES = 8
-_TREE_VALUES = 50_000  # so little data does not repay loading a kernel
-_BRUTE_FORCE_WORK = 1e12  # n² (d + 40)
-
-_SPARE_CANDIDATES = 5  # inner products order near-ties wrongly, so exact distances decide
-_QUERY_BLOCK, _POINT_BLOCK = 256, 1024
+_SMALL = 50_000  # values; so little data does not repay compiling, or even loading, a kernel
+_COPIES_WHEN_SMALL = 200  # SciPy's tree compares all copies of a row with each other
+_FEW_FEATURES = 8
+_EXACT_WORK = 4e12  # n² d, for data in which the tree finds no structure
 
 
 def distances_to(queries: Floats, points: Floats, candidates: Indices) -> Floats:
@@ -36,8 +35,7 @@ def closest_first(candidates: Indices, distances: Floats, k: int) -> tuple[Indic
     return np.take_along_axis(candidates, order, 1), np.take_along_axis(distances, order, 1)
 
 
-def tree_search(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
-    """Search with SciPy's k-d tree."""
+def _search_small(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
     from scipy.spatial import KDTree
 
     tree = KDTree(points, leafsize=16, balanced_tree=False)
@@ -49,37 +47,18 @@ def tree_search(points: Floats, queries: Floats, k: int, n_threads: int) -> Indi
     return nearest
 
 
-def brute_force_search(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
-    """Search by blocks of inner products."""
-    from threadpoolctl import ThreadpoolController  # comes with scikit-learn
-
-    origin = np.median(points[:: max(1, len(points) // 256)], axis=0)
-    centred = points - origin
-    half_squares = np.einsum("ij,ij->i", centred, centred) / 2
-    candidates = np.zeros((len(queries), min(k + _SPARE_CANDIDATES, len(points))), np.int64)
-    blas = ThreadpoolController().select(user_api="blas")
-    too_many = any(library["num_threads"] > n_threads for library in blas.info())
-    with blas.limit(limits=n_threads) if too_many else contextlib.nullcontext():
-        for start in range(0, len(queries), _QUERY_BLOCK):
-            block = queries[start : start + _QUERY_BLOCK] - origin
-            best = candidates[start : start + _QUERY_BLOCK]
-            scores = np.full(best.shape, np.inf)
-            for first in range(0, len(points), _POINT_BLOCK):
-                products = block @ centred[first : first + _POINT_BLOCK].T
-                keep_nearest(products, half_squares, first, scores, best)
-    nearest, distances = closest_first(candidates, distances_to(queries, points, candidates), k)
-    # Far from the origin, rounding can swamp the distances between close rows.
-    squares = np.einsum("ij,ij->i", queries - origin, queries - origin)
-    unsure = (distances[:, -1] > 0) & (distances[:, -1] ** 2 < 1e-11 * squares)
-    if unsure.any():
-        nearest[unsure] = tree_search(points, queries[unsure], k, n_threads)
-    return nearest
-
-
 def exact_search(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
     """Return each query's `k` nearest points, closest first."""
-    use_tree = points.shape[1] <= _TREE_FEATURES or points.size <= _TREE_VALUES
-    return (tree_search if use_tree else brute_force_search)(points, queries, k, n_threads)
+    is_small = points.size <= _SMALL
+    search = _search_small if is_small else search_tree
+    thinned = thin_copies(points, max(k, _COPIES_WHEN_SMALL) if is_small else k)
+    if thinned is None:
+        return search(points, queries, k, n_threads)
+    kept, stand_ins = thinned
+    fewer = points.take(kept, axis=0)
+    found = search(fewer, fewer if queries is points else queries, k, n_threads)
+    nearest = kept.astype(found.dtype).take(found)
+    return nearest.take(stand_ins, axis=0) if queries is points else nearest
 
 
 def _descent_search(points: Floats, k: int, seed: int, n_threads: int) -> Indices:
@@ -103,15 +82,19 @@ def _descent_search(points: Floats, k: int, seed: int, n_threads: int) -> Indice
 
 def drop_self(nearest: Indices, rows: Indices) -> Indices:
     """Remove each row from its own list, by index: among repeated rows it need not be first."""
-    own = nearest == rows[:, None]
-    own[:, -1] |= ~own.any(axis=1)
-    return nearest[~own].reshape(len(rows), -1)
+    others, odd = nearest[:, 1:], np.flatnonzero(nearest[:, 0] != rows)
+    if len(odd):
+        lists = nearest.take(odd, axis=0)
+        is_past = np.logical_or.accumulate(lists[:, :-1] == rows[odd, None], axis=1)
+        others = others.copy()
+        others[odd] = np.where(is_past, lists[:, 1:], lists[:, :-1])
+    return others
 
 
 def nearest_others(points: Floats, k: int, method: str, seed: int, n_threads: int) -> Indices:
     """Return each row's `k` nearest other rows, for ``0 < k < n``."""
     n, d = points.shape
-    if method == "auto" and d > _TREE_FEATURES and n * n * (d + 40) > _BRUTE_FORCE_WORK:
+    if method == "auto" and d > _FEW_FEATURES and n * n * d > _EXACT_WORK:
         with contextlib.suppress(RuntimeError):  # it will not import without a writable cache
             importlib.import_module("pynndescent")
             method = "nndescent"

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,35 +21,47 @@ from numba.core.compiler import CompileResult
 from numba.misc.appdirs import AppDirs
 
 _KERNELS = Path(__file__).parent
+_IMPORT = re.compile(r"^from graphfuse\.kernels(?:\.(\w+) import| import ([\w, ]+))", re.MULTILINE)
 
 
 @functools.cache
-def _source_digest() -> str:
-    sources = b"".join(file.read_bytes() for file in sorted(_KERNELS.glob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:16]
+def _sources(module: str) -> dict[str, bytes]:
+    """Return the source of a module of kernels, and of all those that it imports, by name."""
+    found = {module: (_KERNELS / f"{module}.py").read_bytes()}
+    for one, several in _IMPORT.findall(found[module].decode()):
+        for name in [one] if one else several.split(", "):
+            found |= _sources(name)
+    return found
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    return hashlib.sha256(repr(sorted(_sources(module).items())).encode()).hexdigest()[:16]
 
 
 def cache_directories() -> list[Path]:
     """List the places where compiled kernels are looked for; the first writable one gets them."""
-    version = f"graphfuse-{_source_digest()}"
     if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR, version)]
+        return [Path(numba.config.CACHE_DIR, "graphfuse")]
     user_wide = AppDirs(appname="numba", appauthor=False).user_cache_dir
-    return [_KERNELS / "__pycache__", Path(user_wide, version)]
+    return [_KERNELS / "__pycache__", Path(user_wide, "graphfuse")]
 
 
 class KernelCache(NullCache):
     """Keeps each signature of one function in files of its own."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
+        self._module = function.__module__.rpartition(".")[2]
+        self._name = f"{self._module}.{function.__qualname__}"
 
     def _entries(self, signature: Any, codegen: Any) -> Iterator[tuple[Path, Any]]:
         target = (codegen.magic_tuple(), sys.version_info[:2], numba.__version__)
-        key = repr((signature, target, numba.config.BOUNDSCHECK))
+        # The sources are part of the name, so that an index never points at other machine code.
+        digest = _source_digest(self._module)
+        key = repr((signature, target, digest, numba.config.BOUNDSCHECK))
         name = f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
         for directory in cache_directories():
-            yield directory, IndexDataCacheFile(str(directory), name, _source_digest())
+            yield directory, IndexDataCacheFile(str(directory), name, digest)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the saved compilation, or None to have Numba compile."""

@@ -1,29 +1,176 @@
-"""Pick each row's nearest neighbours from a block of inner products."""
+"""Exact nearest neighbours, for a leaf of queries at a time.
+
+Rounded distances only rule rows out, with a margin for their error. Every row that is left is
+ranked by its float64 distance, and a tie goes to the lower index.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import prange
 
-from graphfuse.kernels.jit import kernel
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.kernels import simd
+from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.kdtree import LEAF, Tree
+from graphfuse.kernels.simd import LANES
+from graphfuse.support.arrays import Array, Floats, Indices
+
+_COLUMNS_BETWEEN_TESTS = 16  # the leading columns are the widest, and often settle a leaf
+
+
+class Margin(NamedTuple):
+    """A rounded distance is at most ``stretch * distance + share * |query| + floor``."""
+
+    stretch: float
+    share: float
+    floor: float
+
+
+@inline
+def _within_reach(queries: Array, limits: Array, boxes: Array, node: int) -> int:
+    """Return one bit for each query whose limit reaches the node's box."""
+    zero = first = second = simd.splat(0, boxes)
+    for axis in range(boxes.shape[1]):
+        low, high = simd.splat(boxes[node, axis, 0], boxes), simd.splat(boxes[node, axis, 1], boxes)
+        a, b = simd.load(queries, axis * LEAF), simd.load(queries, axis * LEAF + LANES)
+        a = simd.maximum(simd.maximum(low - a, a - high), zero)
+        b = simd.maximum(simd.maximum(low - b, b - high), zero)
+        first, second = simd.multiply_add(a, a, first), simd.multiply_add(b, b, second)
+    lower = simd.greater_bits(simd.load(limits, 0), first)
+    return lower | simd.greater_bits(simd.load(limits, LANES), second) << LANES
+
+
+@inline
+def _add_squares(sums: Any, a: Any, b: Any, query: Any) -> tuple[Any, Any]:
+    a, b = a - query, b - query
+    return simd.multiply_add(a, a, sums[0]), simd.multiply_add(b, b, sums[1])
+
+
+@inline
+def _below(sums: Any, limit: Any) -> int:
+    return simd.greater_bits(limit, sums[0]) | simd.greater_bits(limit, sums[1]) << LANES
+
+
+@inline
+def _measure(queries: Array, limits: Array, block: Array, four: Any, out: Array) -> bool:
+    """Write four queries' squared distances to a leaf. Tell whether any is within its limit."""
+    d, zero = len(block), simd.splat(0, block)
+    s0 = s1 = s2 = s3 = zero, zero
+    for start in range(0, d, _COLUMNS_BETWEEN_TESTS):
+        for index in range(start, min(start + _COLUMNS_BETWEEN_TESTS, d)):
+            column = np.uint64(index)
+            a, b = simd.load(block, index * LEAF), simd.load(block, index * LEAF + LANES)
+            s0 = _add_squares(s0, a, b, simd.splat(queries[column, four[0]], block))
+            s1 = _add_squares(s1, a, b, simd.splat(queries[column, four[1]], block))
+            s2 = _add_squares(s2, a, b, simd.splat(queries[column, four[2]], block))
+            s3 = _add_squares(s3, a, b, simd.splat(queries[column, four[3]], block))
+        if not (
+            _below(s0, simd.splat(limits[four[0]], block))
+            | _below(s1, simd.splat(limits[four[1]], block))
+            | _below(s2, simd.splat(limits[four[2]], block))
+            | _below(s3, simd.splat(limits[four[3]], block))
+        ):
+            return False
+    sums = s0 + s1 + s2 + s3
+    for half in range(8):
+        simd.store(out, half * LANES, sums[half])
+    return True
+
+
+@inline
+def _squared_distance(first: Floats, i: int, second: Floats, j: int) -> float:
+    d, result = first.shape[1], 0.0
+    if d >= LANES:
+        squares = simd.splat(0, first)
+        for column in range(0, d - LANES + 1, LANES):
+            offset = simd.load(first, i * d + column) - simd.load(second, j * d + column)
+            squares = squares + offset * offset
+        result = simd.total(squares)
+    for column in range(d - d % LANES, d):
+        k = np.uint64(column)
+        result += (first[np.uint64(i), k] - second[np.uint64(j), k]) ** 2
+    return result
+
+
+@inline
+def _insert(squares: Floats, rows: Indices, lane: Any, square: float, row: int) -> None:
+    """Put a row in a query's sorted list, which has one place to spare at its end."""
+    place, one = np.uint64(squares.shape[1] - 1), np.uint64(1)
+    while place and (
+        squares[lane, place - one] > square
+        or (squares[lane, place - one] == square and rows[lane, place - one] > row)
+    ):
+        squares[lane, place], rows[lane, place] = (
+            squares[lane, place - one],
+            rows[lane, place - one],
+        )
+        place -= one
+    squares[lane, place], rows[lane, place] = square, row
 
 
 @kernel
-def keep_nearest(
-    products: Floats, half_squares: Floats, first: int, scores: Floats, nearest: Indices
-) -> None:
-    """Merge the candidates ``first, first + 1, ...`` into each row's sorted list of the nearest.
+def _search_leaf(tree: Tree, asked: Tree, margin: Margin, own: int, nearest: Indices) -> None:
+    order, exact, blocks, boxes, axes, cuts = tree
+    queries, k, width = asked.blocks[own], nearest.shape[1], len(boxes) // 2
+    count = min(LEAF, len(asked.order) - own * LEAF)
+    squares, rows = np.empty((LEAF, k + 1)), np.empty((LEAF, k + 1), np.int32)
+    limits, rounded = np.empty(LEAF, blocks.dtype), np.empty(4 * LEAF, blocks.dtype)
+    slack, stack = np.empty(LEAF), np.empty(64, np.int64)
+    for index in range(LEAF):
+        size = 0.0
+        for column in range(len(queries)):
+            size += queries[column, index] ** 2
+        slack[index] = margin.share * np.sqrt(size) + margin.floor
+        limits[index] = np.inf if index < count else -1.0
+        for place in range(k):
+            squares[index, place] = np.inf
 
-    A candidate's score, half its squared norm minus the product, orders it as its distance does.
-    """
-    last = scores.shape[1] - 1
-    for row in range(len(products)):
-        worst = scores[row, last]
-        for column in range(products.shape[1]):
-            score = half_squares[np.uint64(first + column)] - products[row, column]
-            if score < worst:
-                place = last
-                while place > 0 and scores[row, place - 1] > score:
-                    scores[row, place] = scores[row, place - 1]
-                    nearest[row, place] = nearest[row, place - 1]
-                    place -= 1
-                scores[row, place], nearest[row, place] = score, first + column
-                worst = scores[row, last]
+    stack[0], depth = 1, 1
+    while depth:
+        depth -= 1
+        node = stack[depth]
+        waiting = _within_reach(queries, limits, boxes, node)
+        if waiting and node < width:
+            axis = axes[node]
+            is_high = queries[axis, 0] + queries[axis, count - 1] >= 2 * cuts[node]
+            stack[depth], stack[depth + 1] = 2 * node + 1 - is_high, 2 * node + is_high
+            depth += 2
+            continue
+        leaf = (node - width) * len(blocks) // width
+        while waiting:
+            # The last waiting query fills any of the four places that are left.
+            group = waiting
+            second = waiting & waiting - 1 or waiting
+            third = second & second - 1 or second
+            fourth = third & third - 1 or third
+            waiting = fourth & fourth - 1
+            four = (
+                np.uint64(simd.lowest_bit(group)),
+                np.uint64(simd.lowest_bit(second)),
+                np.uint64(simd.lowest_bit(third)),
+                np.uint64(simd.lowest_bit(fourth)),
+            )
+            if not _measure(queries, limits, blocks[leaf], four, rounded):
+                continue
+            group, offset = group ^ waiting, 0
+            while group:
+                query = simd.lowest_bit(group)
+                lane, group = np.uint64(query), group & group - 1
+                sums = simd.load(rounded, offset), simd.load(rounded, offset + LANES)
+                near = _below(sums, simd.splat(limits[lane], blocks))
+                while near:
+                    place, near = leaf * LEAF + simd.lowest_bit(near), near & near - 1
+                    square = _squared_distance(asked.exact, own * LEAF + query, exact, place)
+                    _insert(squares, rows, lane, square, order[np.uint64(place)])
+                limits[lane] = (np.sqrt(squares[lane, k - 1]) * margin.stretch + slack[lane]) ** 2
+                offset += LEAF
+    for index in range(count):
+        for place in range(k):
+            nearest[asked.order[own * LEAF + index], place] = rows[index, place]
+
+
+@ParallelKernel
+def search_leaves(tree: Tree, asked: Tree, margin: Margin, leaves: Indices, out: Indices) -> None:
+    """Write the nearest rows of `tree`, closest first, for the queries in some leaves of `asked`."""
+    for job in prange(len(leaves)):
+        _search_leaf(tree, asked, margin, leaves[job], out)
