@@ -17,7 +17,7 @@ from truth import (
 
 import graphfuse as gf
 from graphfuse.engine import sweeps
-from graphfuse.paths.linkage import linkage_matrix
+from graphfuse.paths.linkage import Merges
 
 A = blobs(60, 2, spread=0.1)
 
@@ -90,10 +90,10 @@ def test_linkage_of_a_disconnected_graph():
 def test_linkage_with_a_split_and_ties():
     # Rows 0 and 1 meet at alpha 1, part at 2, and meet for good at 3.
     partitions = np.array([[0, 0, 1, 2, 3], [0, 1, 1, 1, 2], [0, 0, 0, 0, 1]])
-    linkage = linkage_matrix(list(partitions), np.array([1.0, 2.0, 3.0]))
+    linkage = Merges.of(list(partitions), np.array([1.0, 2.0, 3.0])).linkage()
     assert linkage.tolist() == [[1, 2, 2, 2], [3, 5, 2, 3], [0, 6, 3, 4], [4, 7, 6, 5]]
 
 
 def test_many_ties_make_a_shallow_tree():
-    linkage = linkage_matrix([np.zeros(5000, int)], np.array([1.0]))
+    linkage = Merges.of([np.zeros(5000, int)], np.array([1.0])).linkage()
     assert len(hierarchy.dendrogram(linkage, no_plot=True)["leaves"]) == 5000

@@ -85,6 +85,14 @@ class Flows:
             weights = np.minimum(weights, largest / factor)
         np.multiply(weights, factor, out=self.net.radius, casting="same_kind")
 
+    def latest(self) -> Array:
+        """Return a copy of each block's current flow."""
+        return self.values[self.all_blocks, self.current]
+
+    def row_masses(self) -> Floats:
+        """Return the mass of each row."""
+        return np.ones(len(self.layout.order)) if self.masses is None else self.masses
+
     def node_zeros(self) -> Array:
         """Allocate one value for each node and lane."""
         return aligned_zeros(self.node_shape, self.dtype)
@@ -115,9 +123,9 @@ class Flows:
             self.values,
         )
 
-    def dual(self) -> Floats:
-        """Return the feasible float64 dual, in the caller's edge order."""
-        slots, weights = self.layout.slots, self.layout.edge_weights
+    def dual(self, edges: slice | Indices = slice(None)) -> Floats:
+        """Return the feasible float64 dual, or some of its rows, in the caller's edge order."""
+        slots, weights = self.layout.slots[edges], self.layout.edge_weights[edges]
         dual = np.empty((len(slots), self.blocking.n_features))
         radii = weights, self.factor, _LARGEST_RADIUS[self.dtype.itemsize]
         transfer.export_dual(
@@ -163,7 +171,17 @@ class Flows:
 
     def edge_gap(self, blocks: Indices, centers: Array) -> Floats:
         """Return the edges' part of the gap at `centers`, for each block."""
-        sums = np.empty(len(blocks) * (len(self.net.task_starts) - 1))
+        sums = np.empty(len(blocks) * -(-len(self.net.heads) // snap.SLOT_CHUNK))
         state = centers, self.values, self.current, sums
         snap.edge_gaps(self.n_threads, self.net, self.blocking.lanes, blocks, *state)
         return sums.reshape(len(blocks), -1).sum(axis=1)
+
+
+class UnstoredDual:
+    """Stands for a dual that is too large to keep: slicing it exports those rows."""
+
+    def __init__(self, flows: Flows) -> None:
+        self._flows, self.shape = flows, (len(flows.layout.slots), flows.blocking.n_features)
+
+    def __getitem__(self, edges: slice | Indices) -> Floats:
+        return self._flows.dual(edges)

@@ -7,14 +7,11 @@ is always that of the full problem.
 
 import numpy as np
 
-from graphfuse.engine.contraction import Contraction, pool_rows
+from graphfuse.engine.coarse import Coarsening, contract_flows
+from graphfuse.engine.contraction import pool_rows
 from graphfuse.engine.flows import Flows
-from graphfuse.engine.layout import build_layout
 from graphfuse.engine.monitor import Monitor
 from graphfuse.engine.sweeps import Sweeps
-from graphfuse.kernels import coarsen
-from graphfuse.kernels.threads import resolve_threads
-from graphfuse.kernels.union_find import number_sets, singletons
 from graphfuse.losses.quadratic import dot
 from graphfuse.support.arrays import Floats, Indices
 
@@ -26,7 +23,10 @@ _LEAST_SHRINKAGE = 2.0
 _GROUPING_ITERATIONS = 16
 _INSIDE_BATCH, _MOST_INSIDE_BATCHES = 4, 48
 _WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
-_PREDICTED_ITERATIONS = 100  # the same for a coarse level's predicted start
+_SETTLED = 100  # sweeps inside the groups end when x moves this many times less than the goal
+_CYCLE_ITERATIONS = 20  # between two corrections: enough to smooth the first one out
+_LEAST_PROGRESS = 5  # a cycle that lowers the gap less is no better than plain sweeps
+_NEARLY = 3  # times the goal; from here sweeps finish sooner than another cycle
 _LEAST_BUDGET = 400  # iterations; more than the steps above can take together
 _SAMPLE = 1000
 
@@ -34,9 +34,12 @@ _SAMPLE = 1000
 class Level(Sweeps):
     """Sweeps on one graph, started from a contracted copy of it where that pays."""
 
-    def __init__(self, flows: Flows, target: Floats, *, is_coarse: bool = False) -> None:
-        self._coarse: _Coarse | None = None
-        self.is_coarse = self._trusts_prediction = is_coarse
+    def __init__(
+        self, flows: Flows, target: Floats, groupings: list[Indices], *, is_coarse: bool = False
+    ) -> None:
+        self._below: tuple[Coarsening, Level] | None = None
+        self.is_coarse = is_coarse
+        self.groupings = groupings  # known groups of the rows, of those groups, and so on
         super().__init__(flows, target)
         self._reach_per_factor = self._measure_reach()
 
@@ -58,28 +61,45 @@ class Level(Sweeps):
         moved = lengths > 1e-100
         return float(np.median(pulls[moved] / lengths[moved])) / 2 if moved.any() else 0.0
 
-    def solve(self, monitor: Monitor, *, warm: bool = False) -> None:
-        """Reach the monitor's goal at the flows' factor. `warm` says that they may be close."""
+    def solve(self, monitor: Monitor, *, warm: bool = False, is_near: bool = False) -> None:
+        """Reach the monitor's goal at the flows' factor.
+
+        `warm` says that the flows may be there already, and `is_near` that they are worth keeping.
+        """
         reach = self._reach_per_factor * self.flows.factor
-        if reach >= _COARSEN_FROM_REACH and monitor.remaining > _LEAST_BUDGET:
+        is_long = reach >= _COARSEN_FROM_REACH or (self.is_coarse and self.groupings)
+        if is_long and monitor.remaining > _LEAST_BUDGET:
             if warm and self.run(monitor, feasible=True, pause=_WARM_ITERATIONS):
                 return
-            if self.is_predicted and self._trusts_prediction:
-                self._trusts_prediction = self.run(monitor, pause=_PREDICTED_ITERATIONS)
-                if self._trusts_prediction:
+            is_near = is_near or warm or self.is_predicted
+            if self._below is None:
+                self._below = self._contract(monitor)
+                is_near = is_near and bool(self.groupings)  # finding groups clears the flows
+            if self._below is not None:
+                self._correct(*self._below, monitor, is_near)
+                if self.groupings and not self.is_coarse and self._cycle(*self._below, monitor):
                     return
-            if self._coarse is None:
-                self._coarse = self._contract(monitor)
-            if self._coarse is not None:
-                self._coarse.start(self, monitor)
             warm = False
         self.run(monitor, feasible=warm)
 
-    def _contract(self, monitor: Monitor) -> "_Coarse | None":
-        flows, factor = self.flows, self.flows.factor
-        n_nodes = len(flows.layout.order)
-        groups = np.empty(n_nodes + 1, np.int64)
-        contraction = None
+    def _cycle(self, coarsening: Coarsening, level: "Level", monitor: Monitor) -> bool:
+        """Sweep and correct in turn while that pays. Tell whether the goal was met.
+
+        A correction is wrong wherever a cluster splits a group, so this needs the walk's groups.
+        """
+        gap = np.inf
+        while monitor.remaining > _LEAST_BUDGET:
+            if self.run(monitor, pause=_CYCLE_ITERATIONS):
+                return True
+            if self.gap > gap / _LEAST_PROGRESS or self.gap < _NEARLY * monitor.goal(self.value):
+                break
+            gap = self.gap
+            self._correct(coarsening, level, monitor, True)
+        return False
+
+    def _find_groups(self, monitor: Monitor) -> Indices | None:
+        """Return the clusters at the first small alpha that halves the nodes."""
+        flows, factor, found = self.flows, self.flows.factor, None
         flows.values[...] = 0  # flows left from a larger alpha would join too much
         for growth in (1, 2, 4, 8, 16):
             smaller = growth * _GROUPING_REACH / self._reach_per_factor
@@ -90,74 +110,54 @@ class Level(Sweeps):
             self.advance(_GROUPING_ITERATIONS)
             monitor.n_iter += _GROUPING_ITERATIONS
             flows.snap(flows.all_blocks, flows.x, self.centers, caution=3.0)
-            parents = singletons(n_nodes + 1)
-            ends = flows.net.heads, flows.net.tails
-            coarsen.join_equal_rows(flows.n_threads, *ends, self.centers, parents)
-            n_groups = number_sets(parents, groups) - 1  # the last is the spare node
-            if n_groups * _LEAST_SHRINKAGE <= n_nodes:
-                contraction = _Coarse.build(self, groups, n_groups)
+            groups, count = self.groups()
+            if count * _LEAST_SHRINKAGE <= len(groups):
+                found = groups
                 break
         flows.set_factor(factor)
-        return contraction
+        return found
 
-
-class _Coarse:
-    """A coarse level, and the map from its edges to the fine slots that cross between groups."""
-
-    def __init__(self, level: Level, contraction: Contraction) -> None:
-        self.level = level
-        self.crossing, self.sources, self.signed = contraction[2:]
-
-    @classmethod
-    def build(cls, fine: Level, groups: Indices, n_groups: int) -> "_Coarse | None":
-        flows, layout = fine.flows, fine.flows.layout
-        contraction = Contraction.of(layout.heads, layout.tails, layout.weights, groups, n_groups)
-        edges, weights = contraction[:2]
-        if not len(edges):
+    def _contract(self, monitor: Monitor) -> "tuple[Coarsening, Level] | None":
+        groups = self.groupings[0] if self.groupings else self._find_groups(monitor)
+        if groups is None:
             return None
-        row_groups = np.empty(len(layout.order), np.int64)
-        row_groups[layout.order] = groups[:-1]
-        row_masses = np.ones(len(row_groups)) if flows.masses is None else flows.masses
-        target, masses = pool_rows(fine.rows, row_masses, row_groups)
-        n_threads = resolve_threads(flows.n_threads, len(edges) * flows.blocking.n_features)
-        coarse_layout = build_layout(edges, weights, n_groups, flows.blocking, n_threads)
-        coarse = Flows(coarse_layout, flows.blocking, flows.p, flows.dtype, n_threads, masses)
-        return cls(Level(coarse, target, is_coarse=True), contraction)
+        means, masses = pool_rows(self.rows, self.flows.row_masses(), groups)
+        contraction = contract_flows(self.flows, groups, len(masses))
+        if not len(contraction.edges):
+            return None
+        coarsening = Coarsening(self.flows, contraction, masses)
+        return coarsening, Level(coarsening.coarse, means, self.groupings[1:], is_coarse=True)
 
-    def start(self, fine: Level, monitor: Monitor) -> None:
-        """Solve the coarse problem and turn its flows into a start for the fine one."""
-        flows = fine.flows
-        self.level.set_factor(flows.factor)
-        goal = Monitor(monitor.remaining, max(monitor.tol, 1e-12), monitor.max_gap, monitor.unit)
-        if not fine.is_coarse:
+    def _correct(
+        self, coarsening: Coarsening, level: "Level", monitor: Monitor, is_near: bool
+    ) -> None:
+        """Solve the coarse problem from these flows, and pass its change on to them."""
+        if not is_near:
+            coarsening.clear()
+        restricted = coarsening.restrict()
+        goal = Monitor(
+            monitor.remaining,
+            max(monitor.tol, 1e-12),
+            monitor.max_gap,
+            monitor.unit,
+        )
+        if not self.is_coarse:
             goal.tighten()  # which leaves the full problem most of the goal to spend
-        self.level.solve(goal)
-        coarse = self.level.flows.dual()
-        coarse *= flows.factor
-
-        def share(rows: Floats) -> None:
-            edges = self.sources, self.signed, self.crossing
-            coarsen.share_flows(flows.n_threads, rows, *edges, flows.values, flows.current)
-
-        # Sweep inside the groups only, with the crossing edges taken out once they have moved x.
+        level.solve(goal, is_near=is_near)
+        coarsening.correct(restricted)
+        self.restart()
         # Sweeps over all edges would undo the coarse flow before it found its way through.
-        share(coarse)
-        fine.restart()
-        share(np.zeros_like(coarse))
-        radius = flows.net.radius.copy()
-        flows.net.radius[self.crossing] = 0
-        self._sweep_inside(fine, monitor)
-        flows.net.radius[:] = radius
-        share(coarse)
+        with coarsening.crossing_held():
+            self._sweep_inside(level.value, monitor)
 
-    def _sweep_inside(self, fine: Level, monitor: Monitor) -> None:
+    def _sweep_inside(self, value: float, monitor: Monitor) -> None:
         """Sweep while that pays: briefly, unless the flows across the groups dwarf the data."""
-        value, speeds = self.level.value, [np.inf]
+        speeds = [np.inf]
         for _ in range(_MOST_INSIDE_BATCHES):
-            fine.advance(_INSIDE_BATCH)
+            self.advance(_INSIDE_BATCH)
             monitor.n_iter += _INSIDE_BATCH
-            step = fine.flows.x - fine.last_x
+            step = self.flows.x - self.last_x
             speeds.append(dot(step, step))
             slow = speeds[-1] > speeds[-2] / 10 and speeds[1] < value / 10
-            if slow or speeds[-1] < monitor.goal(value) / 100:
+            if slow or speeds[-1] < monitor.goal(value) / _SETTLED:
                 return

@@ -4,7 +4,8 @@ import numpy as np
 
 from graphfuse.engine.flows import Flows, aligned_zeros
 from graphfuse.engine.monitor import Monitor
-from graphfuse.kernels import sweep
+from graphfuse.kernels import coarsen, sweep
+from graphfuse.kernels.union_find import number_sets, singletons
 from graphfuse.support.arrays import Array, Floats, Indices
 
 # float32 serves while its drift is this far below the goal, and while progress is as expected.
@@ -12,6 +13,7 @@ _DRIFT_MARGIN = 20
 _LONGEST_FLOAT32_RUN = 1000
 _MOST_FLOAT32_CHECKS = 4
 _LOOSE_TOLERANCE = 1e-6  # above this, checks that fail are no sign of rounding
+_TINY = 20_000  # values; on fewer, the calls around a batch cost more than a few iterations
 _TRUST = 0.85  # a full step along the line would carry the last two solves' errors too far
 
 
@@ -20,9 +22,10 @@ class Sweeps:
 
     def __init__(self, flows: Flows, target: Floats) -> None:
         self.flows, self.rows = flows, target
-        self.value = 0.0  # the dual value at the end of the last run
+        self.value = self.gap = 0.0  # the dual value and the gap at the end of the last run
         self._earlier: tuple[float, Array] | None = None
         self.is_predicted = False
+        self._least_batch = 4 if flows.values.size > _TINY else 12
         self._load_target()
 
     def _load_target(self) -> None:
@@ -37,7 +40,7 @@ class Sweeps:
         self.is_predicted = False
         if last and factor != last:
             latest = flows.all_blocks, flows.current
-            earlier, self._earlier = self._earlier, (last, flows.values[latest])
+            earlier, self._earlier = self._earlier, (last, flows.latest())
             stride = last - earlier[0] if earlier else 0.0
             # A far longer step than the last one is beyond what the line can tell.
             if earlier and stride and -1 <= (step := (factor - last) / stride) <= 3:
@@ -80,6 +83,47 @@ class Sweeps:
         moved = self.flows.snap(blocks, self.flows.x, self.centers)
         return moved + self.flows.edge_gap(blocks, self.centers)
 
+    def settle(self, tol: float, most: int) -> None:
+        """Iterate until a batch adds less than `tol` of the dual value, then snap."""
+        flows, done = self.flows, 0
+        active, values = flows.all_blocks, self.restart()
+        while len(active) and done < most:
+            count = max(self._least_batch, done // 4)
+            gains, drifts = self._batch(active, count, values)
+            goals, done = tol * abs(values[active]), done + count
+            if (drifts > goals).any():
+                self.promote()
+            active = active[gains > goals]
+        flows.snap(flows.all_blocks, flows.x, self.centers)
+
+    def _batch(self, blocks: Indices, count: int, values: Floats) -> tuple[Floats, Floats]:
+        """Iterate, update the blocks' dual `values`, and return their gains and their drifts."""
+        flows = self.flows
+        flows.iterate(blocks, count, self.last_x)
+        new_values, drifts = self.resync(blocks)
+        self.resync(blocks, last=True)  # or the momentum would carry the drift on
+        gains, values[blocks] = new_values - values[blocks], new_values
+        # A loss within float32's rounding says nothing about the momentum.
+        flows.ages[blocks[gains < -self._noise(new_values)]] = 0
+        return gains, drifts
+
+    def _noise(self, values: Floats) -> Floats:
+        return abs(values) * np.finfo(self.flows.dtype).eps / 4
+
+    def groups(self) -> tuple[Indices, int]:
+        """Return each row's cluster in `centers`, and the number of clusters."""
+        flows, order = self.flows, self.flows.layout.order
+        if flows.p == 1:  # the forests are by feature
+            parents = singletons(len(order) + 1)
+            ends = flows.net.heads, flows.net.tails
+            coarsen.join_equal_rows(flows.n_threads, *ends, self.centers, parents)
+        else:
+            parents = flows.parents[0]
+        by_node, groups = np.empty((2, len(order)), np.int64)
+        count = number_sets(parents, by_node)
+        groups[order] = by_node
+        return groups, count
+
     def run(self, monitor: Monitor, *, feasible: bool = False, pause: int | None = None) -> bool:
         """Iterate until each block meets the goal, and tell whether all did.
 
@@ -99,17 +143,11 @@ class Sweeps:
             active = active[gaps > monitor.goal(values + gaps, n_blocks)]
         done = 0
         while len(active) and done < budget:
-            count = min(max(4, done // 6), 32, budget - done)
-            flows.iterate(active, count, self.last_x)
+            count = min(max(self._least_batch, done // 6), 32, budget - done)
+            gains, drifts = self._batch(active, count, values)
             done += count
             monitor.n_iter += count
-            new_values, drifts = self.resync(active)
-            self.resync(active, last=True)  # or the momentum would carry the drift on
-            gains, values[active] = new_values - values[active], new_values
-            goals = monitor.goal(abs(new_values), n_blocks)
-            # A loss within float32's rounding says nothing about the momentum.
-            noise = abs(new_values) * np.finfo(flows.dtype).eps / 4
-            flows.ages[active[gains < -noise]] = 0
+            goals, noise = monitor.goal(abs(values[active]), n_blocks), self._noise(values[active])
             gains = np.maximum(gains, noise)
 
             due = (gains * gap_per_gain[active] <= goals) | (gains <= noise)
@@ -129,7 +167,7 @@ class Sweeps:
             stalled |= done > _LONGEST_FLOAT32_RUN
             if too_noisy or stalled.any():
                 self.promote()
-        self.value = float(values.sum())
+        self.value, self.gap = float(values.sum()), float(gaps.sum())
         return not len(active)
 
     def pool(self, rows: Floats) -> Floats:

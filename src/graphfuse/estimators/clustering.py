@@ -8,19 +8,25 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from graphfuse.engine.contraction import pool_rows
+from graphfuse.engine.walk import Stage
 from graphfuse.estimators.connectivity import given_graph
-from graphfuse.graphs.components import label_components
+from graphfuse.graphs.copies import distinct_rows
 from graphfuse.graphs.evolving import EvolvingGraph
 from graphfuse.graphs.graph import Graph, arrays_of
-from graphfuse.graphs.knn import knn_graph
+from graphfuse.graphs.knn import connected_within, knn_graph
 from graphfuse.graphs.search import exact_search
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.squared import SquaredLoss
-from graphfuse.paths.path import Point
-from graphfuse.paths.selection import ClusterSearch, attach_fragments, cluster_means
+from graphfuse.paths.clustering import cluster
+from graphfuse.paths.hierarchy import Hierarchy
+from graphfuse.paths.linkage import Merges
+from graphfuse.paths.selection import attach_fragments
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.options import MAX_ITER, Options
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
+from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, Indices, sum_by_group
 from graphfuse.support.validation import as_count, as_real_array, finite_copy, reject_where
 from graphfuse.tracking.tracker import Tracker
@@ -57,6 +63,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         Your own graph or adjacency matrix, or a function from X to one.
     p, tol, max_iter, n_jobs
         As for `solve`.
+    progress : bool
+        Whether to show a progress bar on stderr. It needs the ``progress`` extra.
 
     Attributes
     ----------
@@ -68,9 +76,16 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         The number of clusters.
     alpha_, objective_, gap_, n_iter_
         The alpha, objective, duality gap and iterations of the solution behind the clusters.
+        It is certified on all rows, and rows that it fuses share a label.
+    linkage_ : ndarray of shape (n - 1, 4)
+        The order in which rows merge, in SciPy's encoding, with alpha as the height.
     n_features_in_, feature_names_in_
         As usual in scikit-learn.
     """
+
+    # For estimators that were pickled by version 0.1.
+    progress = False
+    _merges: Merges | None = None
 
     def __init__(
         self,
@@ -84,6 +99,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         tol: float = 1e-6,
         max_iter: int = MAX_ITER,
         n_jobs: int | None = None,
+        progress: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.alpha = alpha
@@ -94,6 +110,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.n_jobs = n_jobs
+        self.progress = progress
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the rows of `X`.
@@ -147,9 +164,9 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
                 self._fit_rows(rows, masses)
                 return self
             assert self._stream is not None
-            labels = attach_fragments(
-                rows[used], masses[used], self._stream[0].graph, labels, n_groups
-            )
+            graph = arrays_of(self._stream[0].graph)
+            stage = Stage.of(rows[used], masses[used], *graph, labels)
+            labels = attach_fragments(stage, n_groups)[labels]
         self._publish(rows, masses, labels, solution)
         return self
 
@@ -170,20 +187,55 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         used = self._masses > 0
         return self.labels_[used][self._nearest(self._rows[used], queries)]
 
+    @property
+    def linkage_(self) -> Floats:
+        """The tree of merges. After ``alpha=`` or `partial_fit`, its first use has to find it."""
+        check_is_fitted(self, "labels_")
+        if self._merges is None:
+            options = Options(**self._options())
+            problem, nodes = self._problem(self._rows, self._masses, options, None)
+            self._merges = Hierarchy.grow(Workspace(problem, options)).merges().over(nodes)
+        return self._merges.linkage()
+
     def _nearest(self, rows: Floats, queries: Floats) -> Indices:
         return exact_search(rows, queries, 1, resolve_threads(self.n_jobs))[:, 0]
 
     def _options(self) -> dict[str, Any]:
         return {"p": self.p, "tol": self.tol, "max_iter": self.max_iter, "n_jobs": self.n_jobs}
 
-    def _knn_graph(self, rows: Floats, connect: bool = False) -> Graph:
-        return knn_graph(rows, self.n_neighbors, self.weights, connect, n_jobs=self.n_jobs)
+    def _knn_graph(self, rows: Floats) -> Graph:
+        return knn_graph(rows, self.n_neighbors, self.weights, n_jobs=self.n_jobs)
 
     def _graph(self, rows: Floats, used: Any) -> Graph:
         graph = given_graph(self.connectivity, rows)
         if graph is None:
             return self._knn_graph(rows[used])
         return graph if used.all() else Graph.from_sparse(graph.to_sparse()[used][:, used])
+
+    def _problem(
+        self, rows: Floats, masses: Floats, options: Options, k: int | None
+    ) -> tuple[Problem, Indices]:
+        """Return the problem to walk, and the node that stands for each row."""
+        used = masses > 0
+        kept = rows if used.all() else rows[used]
+        if self.connectivity is None:
+            # Repeated rows become one heavier row; otherwise they use up each other's neighbours.
+            distinct, copies = distinct_rows(kept)
+            graph = self._knn_graph(distinct)
+            if k is not None:
+                graph = connected_within(graph, distinct, k, self.weights, self.n_jobs)
+        else:
+            distinct, copies, graph = kept, np.arange(len(kept)), self._graph(rows, used)
+        loss = SquaredLoss(distinct, sum_by_group(copies, masses[used]))
+        return Problem.of(loss, graph, options), self._extend(rows, used, copies)
+
+    def _extend(self, rows: Floats, used: Any, values: Indices) -> Indices:
+        """Give each row of weight 0 the value of the nearest one that has weight."""
+        extended = np.empty(len(rows), np.int64)
+        extended[used] = values
+        if not used.all():
+            extended[~used] = values[self._nearest(rows[used], rows[~used])]
+        return extended
 
     def _fit_rows(self, rows: Floats, masses: Floats) -> None:
         options, used = Options(**self._options()), masses > 0
@@ -199,18 +251,10 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         k = None if self.n_clusters is None else as_count("n_clusters", self.n_clusters)
         if k is not None and k > len(rows):
             raise ValueError(f"n_clusters={k} is more than the rows of X (n_samples={len(rows)})")
-        if self.connectivity is None:
-            # Repeated rows become one heavier row; otherwise they use up each other's neighbours.
-            distinct, copies = np.unique(rows[used], axis=0, return_inverse=True)
-            graph = self._knn_graph(distinct)
-            if k is not None and label_components(arrays_of(graph)[0], len(distinct)).max() >= k:
-                graph = self._knn_graph(distinct, connect=True)
-        else:
-            distinct, copies, graph = rows[used], np.arange(used.sum()), self._graph(rows, used)
-        copies = copies.ravel()
-        search = ClusterSearch(distinct, sum_by_group(copies, masses[used]), graph, options)
-        labels, point, self._min_size = search.suggest() if k is None else search.find(k)
-        self._publish(rows, masses, labels[copies], point)
+        problem, nodes = self._problem(rows, masses, options, k)
+        labels, solution, self._min_size, merges = cluster(problem, options, k, self.progress)
+        self._publish(rows, masses, labels[nodes][used], solution)
+        self._merges = merges.over(nodes)
         if k is not None and self.n_clusters_ < k:
             warnings.warn(
                 f"Found {self.n_clusters_} clusters where n_clusters={k}: X has no more groups of "
@@ -233,17 +277,11 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         previous[neighbors.graph.n_nodes :] = -1
         return tracker.update(loss, neighbors.update(rows, previous), previous).solution
 
-    def _publish(
-        self, rows: Floats, masses: Floats, labels: Indices, source: Solution | Point
-    ) -> None:
+    def _publish(self, rows: Floats, masses: Floats, labels: Indices, source: Solution) -> None:
         """Set the fitted attributes from the labels of the rows that have weight."""
-        used = masses > 0
-        self._rows, self._masses = rows, masses
-        self.labels_: Indices = np.empty(len(rows), np.int64)
-        self.labels_[used] = labels
-        if not used.all():
-            self.labels_[~used] = labels[self._nearest(rows[used], rows[~used])]
-        self.cluster_centers_ = cluster_means(rows, masses, self.labels_)
+        self._rows, self._masses, self._merges = rows, masses, None
+        self.labels_: Indices = self._extend(rows, masses > 0, labels)
+        self.cluster_centers_ = pool_rows(rows, masses, self.labels_)[0]
         self.n_clusters_: int = len(self.cluster_centers_)
         self.alpha_: float = source.alpha
         self.objective_, self.gap_ = source.objective, source.gap

@@ -125,6 +125,13 @@ class Graph:
         return f"Graph({self._n_nodes} nodes, {len(self._edges)} edges)"
 
 
+def adopt(edges: Indices, weights: Floats, n_nodes: int) -> Graph:
+    """Make a graph of int32 edges and weights that the library built, with no check or copy."""
+    graph = Graph.__new__(Graph)
+    graph._edges, graph._weights, graph._n_nodes = edges, weights, n_nodes
+    return graph
+
+
 def arrays_of(graph: Graph) -> tuple[Indices, Floats]:
     """Return the edges and weights for kernels, which would compile again for read-only views."""
     return graph._edges, graph._weights

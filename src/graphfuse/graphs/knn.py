@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.graphs.components import edge_lengths
-from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.components import edge_lengths, label_components
+from graphfuse.graphs.graph import Graph, adopt, arrays_of
 from graphfuse.graphs.search import nearest_others
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.support.arrays import Floats, Indices
@@ -45,7 +45,8 @@ def weigh(lengths: Floats, typical: float, weighting: str) -> Floats:
     if weighting == "uniform" or not typical:
         return np.ones(len(lengths))
     if weighting == "inverse":
-        return typical / np.maximum(lengths, _SHORTEST * typical)
+        weights = np.maximum(lengths, _SHORTEST * typical)
+        return np.divide(typical, weights, out=weights)
     return np.maximum(np.exp(-0.5 * np.minimum(lengths / typical, 10) ** 2), _LIGHTEST)
 
 
@@ -107,11 +108,27 @@ def knn_graph(
     n_threads = resolve_threads(n_jobs)
     edges = undirected_edges(nearest_others(table, k, method, seed, n_threads))
     lengths = edge_lengths(edges, table)
-    typical = typical_length(lengths)
     if connect:
-        from graphfuse.graphs.connect import connecting_edges  # SciPy's graphs are slow to import
+        return _connected(table, edges, lengths, weights, seed, n_threads)
+    return adopt(edges, weigh(lengths, typical_length(lengths), weights), len(table))
 
-        bridges = connecting_edges(table, edges, seed, n_threads)
-        edges = np.concatenate([edges, bridges])
-        lengths = np.concatenate([lengths, edge_lengths(bridges, table)])
-    return Graph(edges, weigh(lengths, typical or typical_length(lengths), weights), len(table))
+
+def _connected(
+    points: Floats, edges: Indices, lengths: Floats, weighting: str, seed: int, n_threads: int
+) -> Graph:
+    from graphfuse.graphs.connect import connecting_edges  # SciPy's graphs are slow to import
+
+    typical, bridges = typical_length(lengths), connecting_edges(points, edges, seed, n_threads)
+    edges = np.concatenate([edges, bridges], dtype=np.int32)
+    lengths = np.concatenate([lengths, edge_lengths(bridges, points)])
+    return adopt(edges, weigh(lengths, typical or typical_length(lengths), weighting), len(points))
+
+
+def connected_within(
+    graph: Graph, points: Floats, most: int, weighting: str, n_jobs: int | None
+) -> Graph:
+    """Return a neighbour graph as ``connect=True`` gives it, if it has over `most` components."""
+    edges, n_threads = arrays_of(graph)[0], resolve_threads(n_jobs, graph.weights.size)
+    if label_components(edges, len(points), None, n_threads).max() < most:
+        return graph
+    return _connected(points, edges, edge_lengths(edges, points), weighting, 0, n_threads)

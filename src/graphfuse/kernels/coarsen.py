@@ -7,18 +7,28 @@ from graphfuse.kernels.jit import ParallelKernel, kernel
 from graphfuse.kernels.union_find import union
 from graphfuse.support.arrays import Array, Floats, Indices
 
+_CHUNK = 4096
+
+
+@kernel
+def _join_chunk(heads: Indices, tails: Indices, y: Array, parents: Indices, chunk: int) -> None:
+    for slot in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(heads))):
+        head, tail = heads[slot], tails[slot]
+        is_new = parents[head, 0] != parents[tail, 0]
+        for block in range(len(y)):
+            for lane in range(y.shape[2]):
+                is_new &= y[block, head, lane] == y[block, tail, lane]
+            if not is_new:
+                break
+        if is_new:
+            union(parents, head, tail, 0)
+
 
 @ParallelKernel
 def join_equal_rows(heads: Indices, tails: Indices, y: Array, parents: Indices) -> None:
     """Join the ends of each slot whose rows of `y` agree in every block."""
-    for slot in prange(len(heads)):
-        head, tail = heads[slot], tails[slot]
-        equal = True
-        for block in range(len(y)):
-            for lane in range(y.shape[2]):
-                equal = equal & (y[block, head, lane] == y[block, tail, lane])
-        if equal:
-            union(parents, head, tail, 0)
+    for chunk in prange((len(heads) + _CHUNK - 1) // _CHUNK):
+        _join_chunk(heads, tails, y, parents, np.int64(chunk))
 
 
 @kernel
@@ -59,18 +69,41 @@ def contract_edges(
     return edges[:n_edges], sums[:n_edges], crossing[:count], merged_into
 
 
-@ParallelKernel
-def share_flows(
-    coarse: Floats, sources: Indices, shares: Floats, slots: Indices, flows: Array, current: Indices
+@kernel
+def restrict_flows(
+    flows: Array, current: Indices, slots: Indices, signed: Floats, targets: Indices, coarse: Array
 ) -> None:
-    """Set the flow in ``slots[k]`` to ``shares[k]`` times row ``sources[k]`` of `coarse`."""
-    d, width = coarse.shape[1], flows.shape[3]
-    for k in prange(len(slots)):
-        source, slot = np.uint32(sources[k]), np.uint32(slots[k])
-        for block in range(len(flows)):
-            for lane in range(min(width, d - block * width)):
-                value = shares[k] * coarse[source, np.uint64(block * width + lane)]
-                flows[block, np.uint64(current[block]), slot, lane] = value
+    """Add the flow in ``slots[k]``, with the sign of ``signed[k]``, to slot ``targets[k]``."""
+    for block in range(len(flows)):
+        fine = flows[block, current[block]]
+        for k in range(len(slots)):
+            slot, target, sign = np.uint32(slots[k]), np.uint32(targets[k]), np.sign(signed[k])
+            for lane in range(fine.shape[1]):
+                coarse[block, target, lane] += sign * fine[slot, lane]
+
+
+@kernel
+def share_flows(
+    coarse: Array, sources: Indices, shares: Floats, slots: Indices, flows: Array, current: Indices
+) -> None:
+    """Add ``shares[k]`` times slot ``sources[k]`` of `coarse` to the flow in ``slots[k]``."""
+    for block in range(len(flows)):
+        fine = flows[block, current[block]]
+        for k in range(len(slots)):
+            slot, source = np.uint32(slots[k]), np.uint32(sources[k])
+            for lane in range(fine.shape[1]):
+                fine[slot, lane] += shares[k] * coarse[block, source, lane]
+
+
+@kernel
+def swap_flows(flows: Array, current: Indices, slots: Indices, held: Array) -> None:
+    """Exchange the flow in ``slots[k]`` with row k of `held`."""
+    for block in range(len(flows)):
+        fine = flows[block, current[block]]
+        for k in range(len(slots)):
+            slot = np.uint32(slots[k])
+            for lane in range(fine.shape[1]):
+                fine[slot, lane], held[block, k, lane] = held[block, k, lane], fine[slot, lane]
 
 
 @kernel

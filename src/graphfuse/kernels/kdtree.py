@@ -52,7 +52,7 @@ def _move_ahead(keys: Floats, order: Indices, start: int, stop: int, bound: floa
         keys[place], order[place] = keys[end], order[end]
         keys[end], order[end] = key, row
         end += np.uint64(key < bound)
-    return np.int64(end)
+    return int(np.int64(end))
 
 
 @kernel

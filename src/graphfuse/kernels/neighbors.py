@@ -171,6 +171,6 @@ def _search_leaf(tree: Tree, asked: Tree, margin: Margin, own: int, nearest: Ind
 
 @ParallelKernel
 def search_leaves(tree: Tree, asked: Tree, margin: Margin, leaves: Indices, out: Indices) -> None:
-    """Write the nearest rows of `tree`, closest first, for the queries in some leaves of `asked`."""
+    """Write the nearest rows of `tree`, closest first, for some leaves of `asked`."""
     for job in prange(len(leaves)):
         _search_leaf(tree, asked, margin, leaves[job], out)

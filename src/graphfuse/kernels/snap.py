@@ -12,6 +12,13 @@ from graphfuse.kernels.simd import LANES
 from graphfuse.kernels.union_find import union
 from graphfuse.support.arrays import Array, Floats, Indices
 
+SLOT_CHUNK = 4096  # slots in one job; tasks differ too much in size to be dealt out evenly
+
+
+@inline
+def _slots(net: Network, lanes: Lanes, chunk: int) -> tuple[int, int, int]:
+    return chunk * SLOT_CHUNK, min((chunk + 1) * SLOT_CHUNK, len(net.heads)), LANES // len(lanes)
+
 
 @inline
 def _difference(net: Network, lanes: Lanes, x: Array, slot: int, column: int) -> Any:
@@ -48,15 +55,14 @@ def _lane_terms(
 
 
 @kernel
-def _link_task(
-    net: Network, lanes: Lanes, x: Array, flow: Array, caution: float, parents: Indices, task: int
+def _link_chunk(
+    net: Network, lanes: Lanes, x: Array, flow: Array, caution: float, parents: Indices, chunk: int
 ) -> None:
     heads, tails = net.heads, net.tails
     width = row_width(x, lanes)
-    every_lane = (1 << LANES) - 1
-    first_lanes = every_lane // ((1 << len(lanes)) - 1)
     price = simd.splat(caution, x)
-    for slot in range(net.task_starts[task], net.task_starts[task + 1], LANES // len(lanes)):
+    start, stop, step = _slots(net, lanes, chunk)
+    for slot in range(start, stop, step):
         if len(net.head_mobility):
             mobility = simd.spread(net.head_mobility, slot, lanes)
             mobility = mobility + simd.spread(net.tail_mobility, slot, lanes)
@@ -70,7 +76,11 @@ def _link_task(
                 )
             else:
                 gap, squares = _row_terms(net, lanes, x, flow, slot)
-                wanted = first_lanes
+                wanted = 0
+                for row in range(step):  # without a branch, which could not be predicted
+                    at = np.uint64(slot + row)
+                    is_apart = parents[heads[at], 0] != parents[tails[at], 0]
+                    wanted |= np.int64(is_apart) << row * len(lanes)
             wanted &= ~simd.greater_bits(price * squares, gap)
             while wanted:
                 lane = simd.lowest_bit(wanted)
@@ -102,13 +112,13 @@ def link(
     A saturated edge that points along its flow has no gap and stays open. An edge inside a cluster
     has a gap of first order in its length, and closing it costs only second order.
     """
-    n_tasks = len(net.task_starts) - 1
+    n_chunks = (len(net.heads) + SLOT_CHUNK - 1) // SLOT_CHUNK
     for fresh in blocks:
         _reset_forest(parents[fresh])
-    for job in prange(len(blocks) * n_tasks):
-        block, task = split_job(np.int64(job), blocks, n_tasks)
+    for job in prange(len(blocks) * n_chunks):
+        block, chunk = split_job(np.int64(job), blocks, n_chunks)
         flow = flows[block, current[block]]
-        _link_task(net, lanes, x[block], flow, caution, parents[block], task)
+        _link_chunk(net, lanes, x[block], flow, caution, parents[block], chunk)
 
 
 @kernel
@@ -183,9 +193,10 @@ def average(
 
 
 @kernel
-def _gap_task(net: Network, lanes: Lanes, y: Array, flow: Array, task: int) -> float:
+def _gap_chunk(net: Network, lanes: Lanes, y: Array, flow: Array, chunk: int) -> float:
     result = 0.0
-    for slot in range(net.task_starts[task], net.task_starts[task + 1], LANES // len(lanes)):
+    start, stop, step = _slots(net, lanes, chunk)
+    for slot in range(start, stop, step):
         if net.p == 1:
             for column in range(0, row_width(y, lanes), LANES):
                 result += simd.total(_lane_terms(net, lanes, y, flow, slot, column)[0])
@@ -204,8 +215,8 @@ def edge_gaps(
     current: Indices,
     sums: Floats,
 ) -> None:
-    """Write ``Σ radius |y_i - y_j|_p - flow · (y_i - y_j)`` for each block and task."""
-    n_tasks = len(net.task_starts) - 1
-    for job in prange(len(blocks) * n_tasks):
-        block, task = split_job(np.int64(job), blocks, n_tasks)
-        sums[job] = _gap_task(net, lanes, y[block], flows[block, current[block]], task)
+    """Write ``Σ radius |y_i - y_j|_p - flow · (y_i - y_j)`` for each block and chunk."""
+    n_chunks = (len(net.heads) + SLOT_CHUNK - 1) // SLOT_CHUNK
+    for job in prange(len(blocks) * n_chunks):
+        block, chunk = split_job(np.int64(job), blocks, n_chunks)
+        sums[job] = _gap_chunk(net, lanes, y[block], flows[block, current[block]], chunk)

@@ -1,6 +1,5 @@
 """The public `solve_path`."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -8,11 +7,12 @@ from numpy.typing import ArrayLike
 from graphfuse.graphs.graph import Graph
 from graphfuse.losses.base import Loss
 from graphfuse.paths.grid import AutomaticGrid, GivenGrid
-from graphfuse.paths.path import Path, Point
+from graphfuse.paths.path import Path
+from graphfuse.paths.tracing import trace
 from graphfuse.solvers.options import Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
-from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.support.progress import progress_bar
 from graphfuse.support.validation import as_real_array, finite_copy, reject_where
 
 
@@ -26,14 +26,6 @@ def choose_grid(problem: Problem, alphas: ArrayLike | None) -> AutomaticGrid | G
     reject_where("alphas", values, values < 0, "must be non-negative")
     check_alpha(values.max(), problem.weights, "alphas")
     return GivenGrid(values)
-
-
-def _with_progress_bar(alphas: Iterable[float], total: int | None) -> Iterable[float]:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: install graphfuse's progress extra") from error
-    return tqdm(alphas, total=total, unit="alpha")
 
 
 def solve_path(
@@ -71,11 +63,9 @@ def solve_path(
         start = Start.checked("warm_start", start, len(graph.edges), loss.A.shape)
     checked = Options.from_keywords(options)
     problem = Problem.of(loss, graph, checked)
-    grid, solver = choose_grid(problem, alphas), Solver(problem, checked)
-    points: list[Point] = []
-    values: Iterable[float] = iter(lambda: grid.next_alpha(points), None)
-    for alpha in _with_progress_bar(values, grid.size) if progress else values:
-        solution = solver.solve(alpha, None if points else start)
-        warn_unless_converged(solution, checked)
-        points.append(Point.of(solution))
+    grid, points = choose_grid(problem, alphas), []
+    with progress_bar(progress, "alpha", grid.size) as bar:
+        for point in trace(problem, checked, grid, start):
+            points.append(point)
+            bar.advance(f"{point.n_clusters:,} clusters")
     return Path(points)

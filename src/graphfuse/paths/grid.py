@@ -17,13 +17,17 @@ _FINEST_STEP = 1.1  # down to this ratio of alphas
 _LARGEST_ALPHA = 1e150
 
 
-def fusion_thresholds(problem: Problem) -> Floats:
-    """Return for each edge between unequal rows an alpha below which they cannot meet."""
+def fusion_thresholds(problem: Problem, most: int | None = None) -> Floats:
+    """Return for each edge between unequal rows an alpha below which they cannot meet.
+
+    With `most`, about that many edges stand for all.
+    """
     form, edges, weights, p = problem[:4]
-    degrees = np.bincount(edges.ravel(), np.repeat(weights, 2), problem.n_nodes)
+    degrees = sum(np.bincount(ends, weights, problem.n_nodes) for ends in edges.T)
     speeds = degrees / (2 * form.diagonal.min(axis=1))  # the fastest that a row moves with alpha
     lengths = edge_lengths(edges, form.center, DUAL_NORM[p])
-    counted = (lengths > 0) & (weights > 0)
+    counted = np.flatnonzero((lengths > 0) & (weights > 0))
+    counted = counted[:: max(1, len(counted) // most) if most else 1]
     return lengths[counted] / (speeds[edges[counted, 0]] + speeds[edges[counted, 1]])
 
 
@@ -51,6 +55,10 @@ class AutomaticGrid:
         little_change = len(counts) > 1 and counts[-2][1] < 1.02 * count
         return alpha * (4 if little_change else 2)
 
+    def known_alphas(self, points: Sequence[Point]) -> list[float]:
+        """Return the alphas that will follow whatever their solutions are: none."""
+        return []
+
 
 class GivenGrid:
     """The caller's values, ascending."""
@@ -62,3 +70,7 @@ class GivenGrid:
     def next_alpha(self, points: Sequence[Point]) -> float | None:
         """Return the alpha to solve next, or None at the end."""
         return float(self._alphas[len(points)]) if len(points) < self.size else None
+
+    def known_alphas(self, points: Sequence[Point]) -> list[float]:
+        """Return the alphas that are still to solve."""
+        return self._alphas[len(points) :].tolist()

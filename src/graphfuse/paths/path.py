@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from graphfuse.paths.linkage import linkage_matrix
+from graphfuse.paths.linkage import Merges
 from graphfuse.solvers.solution import Solution
 from graphfuse.support.arrays import Floats, Indices
 
@@ -32,8 +32,10 @@ class Point(NamedTuple):
         return cls(
             solution.alpha,
             labels.astype(np.min_scalar_type(count)),
-            solution.centers[members],
-            None if np.array_equal(solution.x, solution.centers) else solution.x,
+            solution.centers.take(members, axis=0),
+            None
+            if solution.x is solution.centers or np.array_equal(solution.x, solution.centers)
+            else solution.x,
             solution.objective,
             solution.gap,
             solution.converged,
@@ -102,7 +104,7 @@ class Path:
         -------
         ndarray of shape (n - 1, 4)
         """
-        return linkage_matrix([point.labels for point in self._points], self.alphas)
+        return Merges.of([point.labels for point in self._points], self.alphas).linkage()
 
     def __repr__(self) -> str:
         first, last = self._points[0], self._points[-1]

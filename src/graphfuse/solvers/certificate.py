@@ -4,18 +4,22 @@ The gap is summed from terms that are each non-negative. The difference of the t
 lose it to rounding.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from graphfuse.graphs.components import label_components
+from graphfuse.engine.flows import UnstoredDual
 from graphfuse.kernels.columns import columns_of
-from graphfuse.kernels.edges import measure_edges, scatter_dual
+from graphfuse.kernels.edges import EDGE_CHUNK, join_closed_edges, measure_edges, scatter_dual
+from graphfuse.kernels.union_find import number_sets, singletons
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.support.arrays import Floats, Indices
 
+Dual = Floats | UnstoredDual
+
+PART = 1 << 20  # values of a dual that are worked on at once
 DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
 
 
@@ -51,7 +55,7 @@ class Candidate(NamedTuple):
 
     x: Floats
     centers: Floats
-    dual: Floats
+    dual: Dual
     V: Floats
 
 
@@ -59,8 +63,8 @@ class Certified(NamedTuple):
     """A solution, with what its certificate worked out on the way."""
 
     solution: Solution
+    dual: Dual
     V: Floats
-    edges: EdgeFigures
 
 
 def entry_norm(values: Floats, order: float) -> float:
@@ -70,13 +74,22 @@ def entry_norm(values: Floats, order: float) -> float:
     return float(abs(values).sum() if order == 1 else abs(values).max())
 
 
+def _parts(dual: Dual) -> list[slice]:
+    step = max(PART // dual.shape[1], 4 * EDGE_CHUNK)
+    return [slice(start, start + step) for start in range(0, dual.shape[0], step)]
+
+
 def divergence(
-    edges: Indices, weights: Floats, alpha: float, dual: Floats, n_nodes: int, n_threads: int = 1
+    edges: Indices, weights: Floats, alpha: float, dual: Dual, n_nodes: int, n_threads: int = 1
 ) -> Floats:
     """Return V = Qᵀλ."""
     out = np.zeros((n_nodes, dual.shape[1]))
     n_blocks = max(1, min(n_threads, dual.shape[1] // 32))  # narrower ones share cache lines
-    scatter_dual(n_blocks, columns_of(dual.shape[1]), edges, weights, alpha, dual, out, n_blocks)
+    columns = columns_of(dual.shape[1])
+    for part in _parts(dual):
+        scatter_dual(
+            n_blocks, columns, edges[part], weights[part], alpha, dual[part], out, n_blocks
+        )
     return out
 
 
@@ -118,11 +131,17 @@ def certify(
 ) -> Certified:
     """Build the solution that a candidate stands for."""
     x, centers, dual, V = point
-    nodes = node_terms(problem, x, centers, V, n_threads)
-    figures = EdgeFigures.measure(problem.edges, centers, dual, problem.p, n_threads)
-    edges = figures.terms(problem.weights, alpha)
-    objective, gap = nodes.objective + edges.objective, nodes.gap + edges.gap
-    labels = label_components(problem.edges, len(x), figures.lengths, n_threads)
+    objective, gap = node_terms(problem, x, centers, V, n_threads)
+    parents = singletons(len(x))
+    for part in _parts(dual):
+        edges = problem.edges[part]
+        figures = EdgeFigures.measure(edges, centers, dual[part], problem.p, n_threads)
+        terms = figures.terms(problem.weights[part], alpha)
+        objective, gap = objective + terms.objective, gap + terms.gap
+        join_closed_edges(n_threads, edges, figures.lengths, parents)
+    labels = np.empty(len(x), np.int64)
+    number_sets(parents, labels)
     converged = gap <= tol * objective < np.inf
-    solution = Solution(x, centers, dual, labels, objective, gap, converged, n_iter, alpha)
-    return Certified(solution, V, figures)
+    stored = cast(Floats, dual if isinstance(dual, np.ndarray) else None)
+    solution = Solution(x, centers, stored, labels, objective, gap, converged, n_iter, alpha)
+    return Certified(solution, dual, V)

@@ -6,6 +6,7 @@ from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
+from graphfuse.support.arrays import Indices
 from graphfuse.support.memory import require_memory
 
 NEGLIGIBLE_MOVE = 1e-6  # of the data's extent: float32 loses such a move
@@ -17,6 +18,8 @@ class Workspace:
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
         self._layouts: dict[Blocking, Layout] = {}
+        self.groupings: list[Indices] = []  # coarse levels that are known already
+        self.keeps_dual = True  # if not, a solution may come without one
         proper = problem.edges[:, 0] != problem.edges[:, 1]
         self.heaviest = float(problem.weights.max(initial=0, where=proper))
         self.units = Units.of(problem.form)

@@ -261,7 +261,7 @@ class Tracker:
         # Stopping right at the limit would leave the next update no room.
         max_gap = None if allowed is None else allowed / 2
         self._solver.set_loss(problem.form)
-        solution, V, edges = self._solver.solve_in_detail(self._alpha, start, max_gap=max_gap)
+        solution, _, V = self._solver.solve_in_detail(self._alpha, start, max_gap=max_gap)
         self._solver.release()
         if allowed is None:
             warn_unless_converged(solution, self._options, stacklevel=4)
@@ -269,11 +269,8 @@ class Tracker:
             bound = math.sqrt(solution.gap / problem.form.modulus)
             message = f"The error bound {bound:.3g} is above the threshold; raise it or max_iter."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        edge_terms = edges.terms(problem.weights, self._alpha)
-        fit = Fit(
-            solution.x, solution.centers, solution.dual, V, edges, edge_terms, solution.labels
-        )
-        return _Outcome(fit, Terms(solution.objective, solution.gap), "solved", solution.n_iter)
+        fit = Fit.build(task, solution.x, solution.centers, solution.dual, V)
+        return _Outcome(fit, fit.certify(problem), "solved", solution.n_iter)
 
     def _as_solution(self, outcome: _Outcome) -> Solution:
         fit, (objective, gap) = outcome.fit, outcome.terms

@@ -2,14 +2,37 @@
 
 import numpy as np
 
-from graphfuse.engine.flows import Flows
+from graphfuse.engine.flows import Flows, UnstoredDual
 from graphfuse.engine.layout import Blocking
 from graphfuse.engine.monitor import Monitor
 from graphfuse.engine.multilevel import Level
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import Candidate
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
+
+_LARGEST_STORED = 1 << 22  # values; beyond, exporting a dual twice is faster than finding it room
+
+
+def _blocking(problem: Problem) -> Blocking:
+    return Blocking.choose(problem.form.center.shape[1], separable=problem.p == 1)
+
+
+def _may_use_float32(problem: Problem, tol: float) -> bool:
+    # With p = inf the gap is of first order in the error, which float32 cannot resolve.
+    weights = problem.form.diagonal
+    return tol >= 5e-7 and problem.p != np.inf and weights.min() > 1e-6 * weights.max()
+
+
+def build_level(work: Workspace, alpha: float, tol: float) -> Level:
+    """Allocate the sweeps, in a precision that suits `alpha` and `tol`."""
+    problem, form, blocking = work.problem, work.problem.form, _blocking(work.problem)
+    is_single = _may_use_float32(problem, tol) and not work.is_negligible(alpha)
+    dtype = np.float32 if is_single else np.float64
+    masses = form.diagonal[:, 0] / work.units.curvature if len(form.diagonal) > 1 else None
+    flows = Flows(work.layout(blocking), blocking, problem.p, dtype, work.n_threads, masses)
+    return Level(flows, work.units.to_working(form.center), work.groupings)
 
 
 class Accelerated:
@@ -18,8 +41,8 @@ class Accelerated:
     def __init__(self, work: Workspace) -> None:
         self._work = work
         self._level: Level | None = None
-        self._blocking = Blocking.choose(work.problem.form.center.shape[1], work.problem.p == 1)
-        work.require_room(self._blocking, 8 if self._may_use_float32(work.options.tol) else 16, 56)
+        flow_bytes = 8 if _may_use_float32(work.problem, work.options.tol) else 16
+        work.require_room(_blocking(work.problem), flow_bytes, 56)
 
     @staticmethod
     def applies(work: Workspace) -> bool:
@@ -27,25 +50,11 @@ class Accelerated:
         problem = work.problem
         return problem.form.is_isotropic and not problem.beta and work.options.solver == "auto"
 
-    def _may_use_float32(self, tol: float) -> bool:
-        # With p = inf the gap is of first order in the error, which float32 cannot resolve.
-        weights, p = self._work.problem.form.diagonal, self._work.problem.p
-        return tol >= 5e-7 and p != np.inf and weights.min() > 1e-6 * weights.max()
-
-    def _build(self, alpha: float, tol: float) -> Level:
-        work, form = self._work, self._work.problem.form
-        is_single = self._may_use_float32(tol) and not work.is_negligible(alpha)
-        dtype = np.float32 if is_single else np.float64
-        masses = form.diagonal[:, 0] / work.units.curvature if len(form.diagonal) > 1 else None
-        layout = work.layout(self._blocking)
-        flows = Flows(layout, self._blocking, work.problem.p, dtype, work.n_threads, masses)
-        return Level(flows, work.units.to_working(form.center))
-
     def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate:
         """Sweep until the monitor's goal is met."""
         work = self._work
         if self._level is None:
-            self._level = self._build(alpha, 1e-6 if monitor.max_gap else monitor.tol)
+            self._level = build_level(work, alpha, 1e-6 if monitor.max_gap else monitor.tol)
         level, self._n_rejections = self._level, 0
         level.set_factor(work.units.factor(alpha))
         if start is not None:
@@ -64,8 +73,12 @@ class Accelerated:
         return self._export(level, alpha)
 
     def _export(self, level: Level, alpha: float) -> Candidate:
-        (form, edges, weights, *_), dual = self._work.problem, level.flows.dual()
+        form, edges, weights, *_ = problem = self._work.problem
+        is_stored = self._work.keeps_dual or problem.size <= _LARGEST_STORED
+        dual = level.flows.dual() if is_stored else UnstoredDual(level.flows)
         n_nodes, n_threads = len(form.center), level.flows.n_threads
         V = certificate.divergence(edges, weights, alpha, dual, n_nodes, n_threads)
-        centers = level.pool(form.center + certificate.displacement(form, V))
+        exact = certificate.displacement(form, V)
+        exact += form.center
+        centers = level.pool(exact)
         return Candidate(centers, centers, dual, V)

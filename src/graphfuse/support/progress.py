@@ -1,0 +1,31 @@
+"""An optional progress bar."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+
+class Bar(NamedTuple):
+    """A tqdm bar, or nothing."""
+
+    shown: Any = None
+
+    def advance(self, note: str = "") -> None:
+        """Count one step."""
+        if self.shown is not None:
+            self.shown.set_postfix_str(note, refresh=False)
+            self.shown.update()
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool, unit: str, total: int | None = None) -> Iterator[Bar]:
+    """Show a bar on stderr, if it is wanted."""
+    if not wanted:
+        yield Bar()
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: install graphfuse's progress extra") from error
+    with tqdm(total=total, unit=unit) as shown:
+        yield Bar(shown)
