@@ -1,11 +1,13 @@
-"""Time the three neighbour searches around the points at which `knn_graph` switches."""
+"""Time the exact neighbour search beside scikit-learn's, and beside NN-descent."""
 
 import time
 
 import numpy as np
+from sklearn.neighbors import NearestNeighbors
 
+import graphfuse as gf
 from benchmarks.report import header, row
-from benchmarks.suite.workloads import points
+from benchmarks.suite.workloads import best_times, points
 from graphfuse.graphs import search
 from graphfuse.kernels.threads import allowed_threads
 
@@ -16,18 +18,19 @@ def timed(function, *arguments):
 
 
 def main():
-    columns = "k-d tree, ten blobs", "k-d tree, one blob", "brute force"
-    header("Exact search of 20,000 rows, seconds", "features", *columns)
-    tree, brute_force = search.tree_search, search.brute_force_search
-    for d in (4, 8, 12, 16, 32):
-        ten, one = points(f"blobs-20000-{d}"), np.random.default_rng(0).normal(size=(20_000, d))
-        brute_force(one, one[:9], 11, 1)
-        runs = (tree, ten), (tree, one), (brute_force, one)
-        row(d, *(timed(method, rows, rows, 11)[1] for method, rows in runs))
+    header("An exact graph, seconds", "data", "knn_graph", "scikit-learn's search", "ratio")
+    cases = {name: points(name) for name in ("moons-300000", "blobs-100000-8", "blobs-30000-50")}
+    cases["one blob, 30,000 x 50"] = np.random.default_rng(0).normal(size=(30_000, 50))
+    for name, rows in cases.items():
+        ours, theirs = best_times(
+            lambda rows=rows: gf.knn_graph(rows, method="exact"),
+            lambda rows=rows: NearestNeighbors(n_neighbors=10, n_jobs=-1).fit(rows).kneighbors(),
+        )
+        row(name, ours, theirs, ours / theirs)
 
-    header("Approximate search, seconds", "rows", "features", "brute force", "NN-descent", "recall")
+    header("Approximate search, seconds", "rows", "features", "exact", "NN-descent", "recall")
     for n in (5000, 100_000):  # the first row includes the import, and any compilation
-        rows = points(f"blobs-{n}-32")
+        rows = np.random.default_rng(0).normal(size=(n, 32))  # the worst case for both
         exact, exact_time = timed(search.nearest_others, rows, 10, "exact", 0)
         found, descent_time = timed(search.nearest_others, rows, 10, "nndescent", 0)
         recall = np.mean((exact[:, :, None] == found[:, None]).any(axis=2))

@@ -1,4 +1,4 @@
-"""Time graphfuse beside CCMM, cut-pursuit and Clarabel, on the same graphs."""
+"""Time graphfuse beside other clusterers, and beside other solvers on the same graphs."""
 
 import argparse
 import json
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import graphfuse as gf
-from benchmarks import data, peer_worker
+from benchmarks import data, fits, peer_worker
 from benchmarks.report import header, row
 from benchmarks.suite.workloads import best_times, graph_of, points
 
@@ -26,6 +26,7 @@ ALPHAS = {
     "ccmm": {"digits": (0.3, 1, 3)} | MOONS | PUBLIC | BLOBS,
     "cut-pursuit": {"digits": (0.06, 0.2, 0.6)} | MOONS | PUBLIC,
 }
+FITS = {"fit": fits.whole_fits, "million": fits.million_rows}
 CLARABEL = [
     ("segment", {"p": 1}),
     ("segment", {"p": 2}),
@@ -181,7 +182,7 @@ def time_ours(loss, graph, alpha, **options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["ccmm", "cut-pursuit", "clarabel", "path"]
+    parts = [*FITS, "ccmm", "cut-pursuit", "clarabel", "path"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data", type=Path, help="the folder of the public data sets")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="workloads that start like this")
@@ -189,9 +190,11 @@ def main():
     parser.add_argument("--timeout", type=int, default=600, help="seconds for one run of a peer")
     comparison = Comparison(args := parser.parse_args())
     for part in args.parts:
-        if not comparison.is_installed("ccmm" if part == "path" else part):
+        if part in FITS:
+            FITS[part]()
+        elif not comparison.is_installed("ccmm" if part == "path" else part):
             continue
-        if part in ALPHAS:
+        elif part in ALPHAS:
             comparison.single_solves(part)
         elif part == "clarabel":
             comparison.small_cases()

@@ -122,7 +122,9 @@ def test_progress_only_on_a_terminal(capsys, monkeypatch):
 def test_demo(capsys):
     assert main(["demo", "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
-    assert 10 <= summary["n_clusters"] < summary["n_rows"] / 10
+    assert summary["n_clusters"] == 10
+    assert summary["rand_index"] > 0.7
+    assert len(summary["steps"]) == 3
     assert summary["gap"] <= 1e-6 * summary["objective"]
 
 

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.cluster import hierarchy
 from sklearn import datasets
 from sklearn.base import clone
 from sklearn.cluster import AgglomerativeClustering
@@ -16,6 +17,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from truth import blobs
 
 import graphfuse as gf
+from graphfuse.paths import clustering
 
 X, TRUTH = datasets.make_blobs(150, centers=[[0, 0], [9, 0], [0, 9]], random_state=0)
 
@@ -96,6 +98,54 @@ def test_partial_fit(options):
         model = pickle.loads(pickle.dumps(model.partial_fit(batch)))
     assert agreement(TRUTH, model.labels_) == 1
     assert model._stream is not None
+
+
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+@pytest.mark.parametrize("k", [None, 2, 9])
+def test_the_fit_certifies_its_alpha_on_all_rows(k, p):
+    rows = datasets.make_moons(3000, noise=0.07, random_state=0)[0]
+    model = gf.ConvexClustering(k, p=p).fit(rows)
+    graph = gf.knn_graph(rows)
+    exact = gf.solve(gf.SquaredLoss(rows), graph, model.alpha_, p, tol=1e-8)
+    assert model.gap_ <= 1e-6 * model.objective_
+    assert model.objective_ - model.gap_ <= exact.objective
+    assert exact.objective - exact.gap <= model.objective_
+    assert len(set(zip(exact.labels, model.labels_, strict=True))) == exact.n_clusters
+
+
+def test_a_walk_that_lags_is_put_right_by_the_certified_solve(monkeypatch):
+    found = clustering.find_clusters
+    rows = blobs(90, 2, spread=0.6)
+    late = lambda *arguments: found(*arguments)._replace(alpha=1e3)  # noqa: E731
+    monkeypatch.setattr(clustering, "find_clusters", late)
+    model = gf.ConvexClustering(5).fit(rows)
+    assert model.n_clusters_ == 5
+    assert gf.solve(gf.SquaredLoss(rows), gf.knn_graph(rows), model.alpha_).n_clusters >= 5
+
+
+@pytest.mark.parametrize("options", [{"n_clusters": 3}, {"alpha": 8.0}, {}])
+def test_linkage_covers_every_row(options):
+    rows, truth = np.r_[X, X[:5], X[:1] + 0.01], np.r_[TRUTH, TRUTH[:5], TRUTH[:1]]
+    model = gf.ConvexClustering(**options).fit(rows, sample_weight=np.r_[np.ones(155), 0])
+    linkage = model.linkage_
+    assert hierarchy.is_valid_linkage(linkage)
+    assert hierarchy.is_monotonic(linkage)
+    assert (len(linkage), linkage[-1, 3], np.sum(linkage[:, 2] == 0)) == (155, 156, 6)
+    assert agreement(truth, hierarchy.fcluster(linkage, 3, "maxclust")) == 1
+    assert len(model.partial_fit(X[:2] - 0.01).linkage_) == 157
+    assert not hasattr(gf.ConvexClustering(), "linkage_")
+
+
+def test_linkage_heights_are_the_alphas_of_the_merges():
+    # Two rows meet at alpha 1, and their mean meets the third at 10 / (1/2 + 1/4).
+    model = gf.ConvexClustering(2, connectivity=gf.Graph([[0, 1], [1, 2]], [2, 1]))
+    heights = model.fit([[-0.75], [0.75], [10]]).linkage_[:, 2]
+    np.testing.assert_allclose(heights, [1, 40 / 3], rtol=0.04)
+
+
+def test_progress_bar(capsys):
+    gf.ConvexClustering(3, progress=True).fit(X)
+    assert "certifying" in capsys.readouterr().err
 
 
 def two_regimes(n=240):

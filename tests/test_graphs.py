@@ -4,12 +4,15 @@ import types
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 from truth import blobs
 
 import graphfuse as gf
-from graphfuse.graphs import search
+from graphfuse.graphs import copies, search
+from graphfuse.graphs.tree import search_tree
 
 
 def naive_edges(points, k):
@@ -38,7 +41,7 @@ def test_exact_neighbours(n, d, k):
     )
 
 
-def test_brute_force_resolves_tight_clusters_far_apart():
+def test_the_search_resolves_tight_clusters_far_apart():
     points = blobs(1200, 50, spread=1e-9)
     assert edge_set(gf.knn_graph(points, 3)) == naive_edges(points, 3)
 
@@ -148,3 +151,76 @@ def test_evolving_graph_grows_from_one_row():
     for n in range(2, 13):
         graph = evolving.update(points[:n], [*range(n - 1), -1])
         assert edge_set(graph) == naive_edges(points[:n], 3)
+
+
+@given(
+    n=st.sampled_from([1, 2, 31, 32, 33, 97, 700]),
+    d=st.sampled_from([1, 2, 5, 16, 37]),
+    k=st.integers(1, 40),
+    kind=st.sampled_from(["normal", "ties", "sorted", "wild", "far", "tiny", "huge", "specks"]),
+    own=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_the_tree_finds_the_exact_neighbours_and_breaks_ties_by_index(n, d, k, kind, own, seed):
+    rng, k = np.random.default_rng(seed), min(k, n)
+    rows = rng.normal(size=(n + 45, d))
+    rows = {
+        "ties": rows.round(),
+        "sorted": np.sort(rows, axis=0),
+        "wild": np.where(np.arange(len(rows))[:, None] % 300 == 0, 1e5, 1e-3 * rows),
+        "far": rows + 1e12,
+        "specks": np.sign(rows) + 1e-10 * rng.normal(size=rows.shape),
+    }.get(kind, rows)
+    order = np.argsort(cdist(rows[:n] if own else rows[n:], rows[:n]), axis=1, kind="stable")
+    rows = rows * {"tiny": 2.0**-700, "huge": 2.0**450}.get(kind, 1)
+    points = rows[:n]
+    found = search_tree(points, points if own else rows[n:], k, 1)
+    if kind == "specks":  # far rows tie to rounding
+        distances = cdist(points if own else rows[n:], points)
+        found, order = (np.take_along_axis(distances, lists, 1) for lists in (found, order))
+        np.testing.assert_allclose(found, order[:, :k], rtol=1e-14)
+    else:
+        assert np.array_equal(found, order[:, :k])
+
+
+@pytest.mark.parametrize("n", [2000, 30_000])
+def test_mostly_equal_rows(n):
+    from scipy.spatial import KDTree
+
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(n, 2))
+    points[rng.random(n) < 0.9] = 0.25
+    nearest = search.nearest_others(points, 5, "exact", 0, 2)
+    assert (nearest != np.arange(n)[:, None]).all()
+    assert np.diff(np.sort(nearest), axis=1).all()
+    expected = KDTree(points).query(points[:300], 6)[0][:, 1:]
+    found = np.linalg.norm(points[nearest[:300]] - points[:300, None], axis=2)
+    np.testing.assert_allclose(found, expected)
+    components = connected_components(gf.knn_graph(points, 5).to_sparse())[1]
+    assert len(set(components[points[:, 0] == 0.25])) == 1
+
+
+def test_threads_find_the_same_graph():
+    points = blobs(9000, 12)
+    serial, threaded = (gf.knn_graph(points, n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert np.array_equal(serial.edges, threaded.edges)
+
+
+def test_a_small_search_loads_no_tree_kernel(run_python):
+    script = """
+        import numpy as np, graphfuse as gf
+        from graphfuse.kernels import kdtree, neighbors
+        gf.knn_graph(np.random.default_rng(0).integers(0, 3, (5000, 2)))
+        print(kdtree.fill_leaves.signatures, neighbors.search_leaves.serial.signatures)
+    """
+    assert run_python(script) == "[] []\n"
+
+
+@given(st.integers(1, 60), st.integers(1, 3), st.integers(0, 999))
+def test_distinct_rows_do_not_depend_on_the_order(n, d, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(n, d)).round()  # with zeros of both signs
+    distinct, places = copies.distinct_rows(rows)
+    assert np.array_equal(distinct[places], rows)
+    assert len(distinct) == len({tuple(row) for row in rows.tolist()})
+    assert np.array_equal(copies.distinct_rows(rng.permutation(rows))[0], distinct)

@@ -18,6 +18,8 @@ from truth import (
 import graphfuse as gf
 from graphfuse.engine import sweeps
 from graphfuse.paths.linkage import Merges
+from graphfuse.solvers import certificate
+from graphfuse.solvers.methods import accelerated
 
 A = blobs(60, 2, spread=0.1)
 
@@ -97,3 +99,36 @@ def test_linkage_with_a_split_and_ties():
 def test_many_ties_make_a_shallow_tree():
     linkage = Merges.of([np.zeros(5000, int)], np.array([1.0])).linkage()
     assert len(hierarchy.dendrogram(linkage, no_plot=True)["leaves"]) == 5000
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [("squared", {}), ("row weights", {"p": 2}), ("ridge", {}), ("squared", {"beta": 0.01})],
+)
+def test_a_stretch_without_merges_is_mixed_from_its_ends(kind, options):
+    rows = blobs(60, 2, spread=0.05)
+    plain = gf.knn_graph(rows, 5)
+    graph = gf.Graph(np.r_[plain.edges, [[0, 1], [1, 2]]], np.r_[plain.weights, 1e-4, 2e-4])
+    loss, alphas = make_loss(kind, rows), np.geomspace(5, 1e7, 40)
+    path = gf.solve_path(loss, graph, alphas, **options)
+    assert path.alphas.tolist() == alphas.tolist()
+    assert sum(point.n_iter == 0 for point in path) > len(alphas) / 4
+    for point in path:
+        exact = gf.solve(loss, graph, point.alpha, tol=1e-9, **options)
+        value = primal_value(loss, graph, point.alpha, options.get("p", 1), point.x, point.centers)
+        assert point.converged
+        assert point.objective == pytest.approx(value, rel=1e-10)
+        assert point.objective - point.gap <= exact.objective * (1 + 1e-12)
+        assert np.array_equal(point.labels, first_row_labels(graph, point.centers))
+        assert_same_optimum(point, exact, modulus(loss))
+
+
+def test_an_unstored_dual_gives_the_same_certificate(monkeypatch):
+    points = make_moons(4000, noise=0.1, random_state=0)[0]
+    problem = gf.SquaredLoss(points), gf.knn_graph(points), [0.1, 3]
+    stored = gf.solve_path(*problem)
+    monkeypatch.setattr(accelerated, "_LARGEST_STORED", 0)
+    monkeypatch.setattr(certificate, "_PART", 0)
+    for first, second in zip(stored, gf.solve_path(*problem), strict=True):
+        assert np.array_equal(first.x, second.x)
+        assert (first.objective, first.gap) == pytest.approx((second.objective, second.gap), 1e-12)

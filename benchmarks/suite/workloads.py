@@ -12,14 +12,19 @@ import graphfuse as gf
 GRAPHS = Path.home() / ".cache" / "graphfuse-benchmarks"
 
 
-def points(name):
-    """Return "iris", "digits", "moons-ROWS" or "blobs-ROWS-FEATURES"."""
+def labelled(name):
+    """Return the rows and classes of "iris", "digits", "moons-ROWS" or "blobs-ROWS-FEATURES"."""
     kind, *sizes = name.split("-")
     if kind == "moons":
-        return datasets.make_moons(int(sizes[0]), noise=0.1, random_state=0)[0]
+        return datasets.make_moons(int(sizes[0]), noise=0.1, random_state=0)
     if kind == "blobs":
-        return datasets.make_blobs(*map(int, sizes), centers=10, random_state=0)[0]
-    return datasets.load_iris().data if kind == "iris" else datasets.load_digits().data / 16
+        return datasets.make_blobs(*map(int, sizes), centers=10, random_state=0)
+    bunch = datasets.load_iris() if kind == "iris" else datasets.load_digits()
+    return bunch.data / (1 if kind == "iris" else 16), bunch.target
+
+
+def points(name):
+    return labelled(name)[0]
 
 
 def graph_of(rows):

@@ -1,6 +1,5 @@
-"""The commands that fit once: cluster, regress and demo. Each returns its summary."""
+"""The commands that fit once: cluster and regress. Each returns its summary."""
 
-import time
 from argparse import Namespace
 from typing import Any
 
@@ -9,7 +8,8 @@ from graphfuse.cli import inputs
 from graphfuse.cli.outputs import ProgressLine, check_destinations, describe, write_csv
 
 
-def _describe_fit(model: Any, alpha: float) -> dict[str, Any]:
+def describe_fit(model: Any, alpha: float) -> dict[str, Any]:
+    """Return a fitted estimator's figures for a summary."""
     figures = {name: getattr(model, f"{name}_") for name in ("objective", "gap", "n_iter")}
     return {"alpha": alpha, "n_clusters": int(model.labels_.max()) + 1} | figures
 
@@ -33,7 +33,7 @@ def cluster(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
             connectivity=graph,
             **options,
         ).fit(data.values)
-        labels, figures = model.labels_, _describe_fit(model, model.alpha_)
+        labels, figures = model.labels_, describe_fit(model, model.alpha_)
     else:
         loss, graph = graphfuse.SquaredLoss(data.values), inputs.build_graph(data.values, args)
         solution = graphfuse.solve(loss, graph, args.alpha, callback=progress.callback, **options)
@@ -73,18 +73,4 @@ def regress(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
         write_csv(
             args.out, [*data.ids.items(), *fitted, *zip(names, model.coef_.T.tolist(), strict=True)]
         )
-    return {"n_rows": len(data.values), "n_features": len(names)} | _describe_fit(model, args.alpha)
-
-
-def demo(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
-    """Cluster scikit-learn's handwritten digits."""
-    from sklearn.datasets import load_digits
-
-    images = load_digits().data / 16
-    progress.show("compiling the kernels, if this is the first run")
-    loss, graph = graphfuse.SquaredLoss(images), graphfuse.knn_graph(images)
-    graphfuse.solve(loss, graph, alpha=0.6)  # so that the timed solve compiles and loads nothing
-    started = time.perf_counter()
-    solution = graphfuse.solve(loss, graph, alpha=0.6)
-    timing = {"solve_time": time.perf_counter() - started}
-    return {"n_rows": len(images), "n_features": images.shape[1]} | describe(solution) | timing
+    return {"n_rows": len(data.values), "n_features": len(names)} | describe_fit(model, args.alpha)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from graphfuse import __version__
-from graphfuse.cli import fitting, jobs, warmup
+from graphfuse.cli import demo, fitting, jobs, warmup
 from graphfuse.graphs.knn import WEIGHTINGS
 
 
@@ -130,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_data(command, many=True)
     _add_problem(command)
 
-    add_command(fitting.demo, "cluster scikit-learn's digits")
+    add_command(demo.demo, "find the ten digits in scikit-learn's images, then follow some changes")
     command = add_command(warmup.warmup, "compile the kernels into the cache")
     command.add_argument(
         "--features", type=int, nargs="+", default=[1, 2, 3, 4, 8, 16], metavar="D",

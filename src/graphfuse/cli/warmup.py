@@ -29,6 +29,7 @@ def _exercise(n_features: int) -> None:
     for solver in ("auto", "admm"):
         ridge = gf.RidgeLoss(rows, rows[:, 0], 1.0)
         gf.solve(ridge, chain, 1.0, beta=0.01, solver=solver, max_iter=8, n_jobs=1)
+    gf.ConvexClustering(2, n_jobs=1).fit(rows)
     tracker = gf.Tracker(loss, chain, 0.1, n_jobs=1)
     rows[0] += 10
     tracker.update(gf.SquaredLoss(rows))

@@ -1,8 +1,8 @@
 """Coarse levels, which carry flow across large clusters faster than sweeps can.
 
-Groups come from a short solve at a much smaller alpha. The contracted problem is solved, by this
-same method, and its flows are shared among the fine edges. That is only a starting point: the gap
-is always that of the full problem.
+Groups come from a walk, or else from a short solve at a much smaller alpha. The contracted problem
+is solved, by this same method, and the change in its flows is shared among the fine edges. That is
+only a starting point: the gap is always that of the full problem.
 """
 
 import numpy as np
@@ -21,10 +21,12 @@ _COARSEN_FROM_REACH = 8.0
 _FEWEST_NODES = 1000
 _LEAST_SHRINKAGE = 2.0
 _GROUPING_ITERATIONS = 16
-_INSIDE_BATCH, _MOST_INSIDE_BATCHES = 4, 48
+# Sweeps inside the groups run in batches of the first figure, until x moves less than the goal over
+# the second. A small correction to flows that were near needs fewer.
+_INSIDE = {False: (4, 100.0), True: (2, 3.0)}
+_MOST_INSIDE_BATCHES = 48
 _WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
-_SETTLED = 100  # sweeps inside the groups end when x moves this many times less than the goal
-_CYCLE_ITERATIONS = 20  # between two corrections: enough to smooth the first one out
+_CYCLE_ITERATIONS = 12  # between two corrections: enough to smooth the first one out
 _LEAST_PROGRESS = 5  # a cycle that lowers the gap less is no better than plain sweeps
 _NEARLY = 3  # times the goal; from here sweeps finish sooner than another cycle
 _LEAST_BUDGET = 400  # iterations; more than the steps above can take together
@@ -77,7 +79,7 @@ class Level(Sweeps):
                 is_near = is_near and bool(self.groupings)  # finding groups clears the flows
             if self._below is not None:
                 self._correct(*self._below, monitor, is_near)
-                if self.groupings and not self.is_coarse and self._cycle(*self._below, monitor):
+                if self.groupings and reach and self._cycle(*self._below, monitor):
                     return
             warm = False
         self.run(monitor, feasible=warm)
@@ -148,16 +150,16 @@ class Level(Sweeps):
         self.restart()
         # Sweeps over all edges would undo the coarse flow before it found its way through.
         with coarsening.crossing_held():
-            self._sweep_inside(level.value, monitor)
+            self._sweep_inside(level.value, monitor, *_INSIDE[is_near])
 
-    def _sweep_inside(self, value: float, monitor: Monitor) -> None:
+    def _sweep_inside(self, value: float, monitor: Monitor, batch: int, margin: float) -> None:
         """Sweep while that pays: briefly, unless the flows across the groups dwarf the data."""
         speeds = [np.inf]
         for _ in range(_MOST_INSIDE_BATCHES):
-            self.advance(_INSIDE_BATCH)
-            monitor.n_iter += _INSIDE_BATCH
+            self.advance(batch)
+            monitor.n_iter += batch
             step = self.flows.x - self.last_x
             speeds.append(dot(step, step))
             slow = speeds[-1] > speeds[-2] / 10 and speeds[1] < value / 10
-            if slow or speeds[-1] < monitor.goal(value) / _SETTLED:
+            if slow or speeds[-1] < monitor.goal(value) / margin:
                 return

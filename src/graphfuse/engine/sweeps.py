@@ -13,6 +13,7 @@ _DRIFT_MARGIN = 20
 _LONGEST_FLOAT32_RUN = 1000
 _MOST_FLOAT32_CHECKS = 4
 _LOOSE_TOLERANCE = 1e-6  # above this, checks that fail are no sign of rounding
+_AMPLE = 8
 _TINY = 20_000  # values; on fewer, the calls around a batch cost more than a few iterations
 _TRUST = 0.85  # a full step along the line would carry the last two solves' errors too far
 
@@ -24,7 +25,7 @@ class Sweeps:
         self.flows, self.rows = flows, target
         self.value = self.gap = 0.0  # the dual value and the gap at the end of the last run
         self._earlier: tuple[float, Array] | None = None
-        self.is_predicted = False
+        self.is_predicted = self._had_room = False
         self._least_batch = 4 if flows.values.size > _TINY else 12
         self._load_target()
 
@@ -141,7 +142,7 @@ class Sweeps:
             gaps = self.measure(active)
             monitor.report(values.sum() + gaps.sum(), gaps.sum())
             active = active[gaps > monitor.goal(values + gaps, n_blocks)]
-        done = 0
+        done, expects_luck = 0, self._had_room
         while len(active) and done < budget:
             count = min(max(self._least_batch, done // 6), 32, budget - done)
             gains, drifts = self._batch(active, count, values)
@@ -151,6 +152,7 @@ class Sweeps:
             gains = np.maximum(gains, noise)
 
             due = (gains * gap_per_gain[active] <= goals) | (gains <= noise)
+            due |= expects_luck and not n_checks.any()
             due |= (done >= 1.3 * checked_at[active]) | (done == budget)
             measured = active if monitor.callback else active[due]
             if len(measured):
@@ -168,6 +170,11 @@ class Sweeps:
             if too_noisy or stalled.any():
                 self.promote()
         self.value, self.gap = float(values.sum()), float(gaps.sum())
+        # Along a path, one batch is likely to be enough if it was last time, or if two were ample.
+        room = monitor.goal(self.value) / max(self.gap, 1e-300) if self.is_predicted else 0
+        self._had_room = (done <= self._least_batch and room >= 1) or (
+            done <= 2 * self._least_batch and room >= _AMPLE
+        )
         return not len(active)
 
     def pool(self, rows: Floats) -> Floats:

@@ -50,9 +50,12 @@ def _entropy(masses: Floats) -> float:
     return -float(np.sum(shares * np.log(np.maximum(shares, 1e-300))))
 
 
-def walk(sweeps: Sweeps, factor: float) -> Iterator[tuple[float, Stage]]:
-    """Go on from `factor`, and yield the factor and the stage whenever something fuses."""
-    masses, step = sweeps.flows.row_masses(), _WIDEST_STEP
+def walk(sweeps: Sweeps, factor: float, first: float) -> Iterator[tuple[float, Stage]]:
+    """Yield the factor and the stage whenever something fuses.
+
+    Nothing fuses below `factor`, and little below `first`.
+    """
+    masses, step = sweeps.flows.row_masses(), math.log(first / factor) + _WIDEST_STEP
     entropy, ceiling = _entropy(masses), math.inf
     while factor < _LARGEST_FACTOR:
         flows, trial = sweeps.flows, factor * math.exp(step)
@@ -62,7 +65,7 @@ def walk(sweeps: Sweeps, factor: float) -> Iterator[tuple[float, Stage]]:
         fall = entropy - _entropy(sum_by_group(groups, masses))
         aim = _LEAST_FALL + _FALL_PER_NAT * max(entropy - _FEW_CLUSTERS, 0)
         if fall > _OVERSHOOT * aim and step > _FINEST_STEP:
-            step, ceiling = max(step / 2, _FINEST_STEP), trial
+            step, ceiling = max(step / 2, step - _WIDEST_STEP / 2, _FINEST_STEP), trial
             continue
         factor, entropy = trial, entropy - fall
         step = min(step * aim / max(fall, aim / 2), _WIDEST_STEP)

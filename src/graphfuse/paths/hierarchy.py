@@ -13,6 +13,7 @@ from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Indices
 
 _WALK_TOLERANCE = 1e-4
+_DEEPEST = 1e-12  # of the median threshold: rows that meet earlier are equal but for rounding
 _SHRINKAGE = 4  # between two coarse levels; closer ones cost more than they save
 
 
@@ -32,7 +33,10 @@ class Hierarchy(NamedTuple):
             return tree
         thresholds = fusion_thresholds(problem, most=2000)
         first, units = float(np.median(thresholds)) if len(thresholds) else 1.0, work.units
-        for factor, stage in walk(build_level(work, first, _WALK_TOLERANCE), units.factor(first)):
+        lowest = max(thresholds.min(initial=first), first * _DEEPEST)
+        for factor, stage in walk(
+            build_level(work, first, _WALK_TOLERANCE), units.factor(lowest), units.factor(first)
+        ):
             tree.alphas.append(factor / units.factor(1.0))
             means = units.origin + units.length * stage.means
             scale = masses.sum() / stage.masses.sum()

@@ -23,7 +23,7 @@ _SHARES_OF_MEAN_SIZE = (1 / 3, 1 / 6, 1 / 12, 1 / 24, 1 / 48)
 _NOTABLE_SHARE, _COVERAGE = 0.02, 0.8
 _LIFETIME_AT_END = 8.0  # the components of the graph would otherwise last for ever
 _FORMED = 0.99  # of its last mass: from then on a cluster only picks up outliers
-_CLEARANCE = 1.5  # solves are slow near an alpha at which large clusters merge
+_CLEARANCE = 5  # until then flows only just fit through a cluster, and a solve is slow
 
 
 class Choice(NamedTuple):
@@ -70,7 +70,7 @@ def _scatter_between(stage: Stage, owners: Indices, origin: Floats) -> float:
 
 
 def _alpha_for(tree: Hierarchy, index: int, k: int) -> float:
-    """Return an alpha a little past the first at which a stage's k heaviest groups have formed."""
+    """Return an alpha well past the first at which a stage's k heaviest groups have formed."""
     cores = _heaviest(tree.stages[index], k)
     owners = np.full(len(tree.stages[index].masses), -1)
     owners[cores] = np.arange(len(cores))

@@ -19,7 +19,7 @@ from graphfuse.support.arrays import Floats, Indices
 
 Dual = Floats | UnstoredDual
 
-PART = 1 << 20  # values of a dual that are worked on at once
+_PART = 1 << 20  # values of a dual that are worked on at once
 DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
 
 
@@ -75,7 +75,7 @@ def entry_norm(values: Floats, order: float) -> float:
 
 
 def _parts(dual: Dual) -> list[slice]:
-    step = max(PART // dual.shape[1], 4 * EDGE_CHUNK)
+    step = max(_PART // dual.shape[1], 4 * EDGE_CHUNK)
     return [slice(start, start + step) for start in range(0, dual.shape[0], step)]
 
 
