@@ -13,6 +13,7 @@ from graphfuse.paths.api import solve_path
 from graphfuse.paths.path import Path
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution
+from graphfuse.tracking.stream import Change, Stream
 from graphfuse.tracking.tracker import Step, Tracker
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Change",
     "ConvergenceWarning",
     "ConvexClustering",
     "EvolvingGraph",
@@ -32,6 +34,7 @@ __all__ = [
     "Solution",
     "SquaredLoss",
     "Step",
+    "Stream",
     "Tracker",
     "grid_graph",
     "knn_graph",

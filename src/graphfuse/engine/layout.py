@@ -61,7 +61,8 @@ def _count_tiles(n_nodes: int, n_edges: int, blocking: Blocking) -> int:
     return min(max(1 << (n_nodes // _TILE_NODES).bit_length() >> 1, 4), _MOST_TILES)
 
 
-def _order_nodes(edges: Indices, n_nodes: int, tile_size: int) -> tuple[Indices, Indices]:
+def order_nodes(edges: Indices, n_nodes: int, tile_size: int) -> tuple[Indices, Indices]:
+    """Return an order in which each run of `tile_size` nodes is compact, and its inverse."""
     starts, neighbors = np.zeros(n_nodes + 2, np.uint32), np.empty(2 * len(edges), np.uint32)
     schedule.fill_adjacency(edges.view(np.uint32), starts, neighbors)
     order, rank = np.empty(n_nodes, np.int32), np.full(n_nodes, -1, np.int32)
@@ -97,7 +98,7 @@ def build_layout(
     m = len(edges)
     n_tiles = _count_tiles(n_nodes, m, blocking)
     tile_size = -(-n_nodes // n_tiles)
-    order, rank = _order_nodes(edges, n_nodes, tile_size)
+    order, rank = order_nodes(edges, n_nodes, tile_size)
     ends, pairs = np.empty((m, 2), np.int32), np.empty(m, np.uint16)
     schedule.locate_edges(n_threads, edges, rank, tile_size, n_tiles, ends, pairs)
 

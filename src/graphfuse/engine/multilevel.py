@@ -5,6 +5,8 @@ is solved, by this same method, and the change in its flows is shared among the 
 only a starting point: the gap is always that of the full problem.
 """
 
+import functools
+
 import numpy as np
 
 from graphfuse.engine.coarse import Coarsening, contract_flows
@@ -43,10 +45,10 @@ class Level(Sweeps):
         self.is_coarse = is_coarse
         self.groupings = groupings  # known groups of the rows, of those groups, and so on
         super().__init__(flows, target)
-        self._reach_per_factor = self._measure_reach()
 
-    def _measure_reach(self) -> float:
-        """Return the median reach at factor 1, or 0 where sweeps need no help."""
+    @functools.cached_property
+    def _reach_per_factor(self) -> float:
+        """The median reach at factor 1, or 0 where sweeps need no help."""
         flows, layout = self.flows, self.flows.layout
         if len(layout.order) < _FEWEST_NODES:
             return 0.0
@@ -68,12 +70,15 @@ class Level(Sweeps):
 
         `warm` says that the flows may be there already, and `is_near` that they are worth keeping.
         """
+        if self.is_close and warm and self.run(monitor, pause=_WARM_ITERATIONS):
+            return
+        warm, is_near = warm and not monitor.n_iter, is_near or warm
         reach = self._reach_per_factor * self.flows.factor
         is_long = reach >= _COARSEN_FROM_REACH or (self.is_coarse and self.groupings)
         if is_long and monitor.remaining > _LEAST_BUDGET:
             if warm and self.run(monitor, feasible=True, pause=_WARM_ITERATIONS):
                 return
-            is_near = is_near or warm or self.is_predicted
+            is_near = is_near or self.is_predicted
             if self._below is None:
                 self._below = self._contract(monitor)
                 is_near = is_near and bool(self.groupings)  # finding groups clears the flows

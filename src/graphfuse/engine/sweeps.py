@@ -25,7 +25,8 @@ class Sweeps:
         self.flows, self.rows = flows, target
         self.value = self.gap = 0.0  # the dual value and the gap at the end of the last run
         self._earlier: tuple[float, Array] | None = None
-        self.is_predicted = self._had_room = False
+        self.is_predicted = False
+        self.is_close = False  # whether the flows miss the goal, but one batch may reach it
         self._least_batch = 4 if flows.values.size > _TINY else 12
         self._load_target()
 
@@ -138,11 +139,11 @@ class Sweeps:
         gap_per_gain = np.ones(n_blocks)  # predicts a block's gap from its last batch's gain
         checked_at = np.full(n_blocks, np.inf)
         n_checks = np.zeros(n_blocks, int)
-        if feasible or budget == 0:
+        if (feasible and not self.is_close) or budget == 0:
             gaps = self.measure(active)
             monitor.report(values.sum() + gaps.sum(), gaps.sum())
             active = active[gaps > monitor.goal(values + gaps, n_blocks)]
-        done, expects_luck = 0, self._had_room
+        done, expects_luck = 0, self.is_close
         while len(active) and done < budget:
             count = min(max(self._least_batch, done // 6), 32, budget - done)
             gains, drifts = self._batch(active, count, values)
@@ -172,7 +173,7 @@ class Sweeps:
         self.value, self.gap = float(values.sum()), float(gaps.sum())
         # Along a path, one batch is likely to be enough if it was last time, or if two were ample.
         room = monitor.goal(self.value) / max(self.gap, 1e-300) if self.is_predicted else 0
-        self._had_room = (done <= self._least_batch and room >= 1) or (
+        self.is_close = (done <= self._least_batch and room >= 1) or (
             done <= 2 * self._least_batch and room >= _AMPLE
         )
         return not len(active)

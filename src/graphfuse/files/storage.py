@@ -18,9 +18,10 @@ from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.path import Path, Point, points_of
 from graphfuse.solvers.solution import Solution
 from graphfuse.support.validation import check_type
+from graphfuse.tracking.stream import Stream
 from graphfuse.tracking.tracker import Tracker
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds streams, so all else is still written as version 1
 _HEADER = "graphfuse.json"
 # What reading a cut, altered or foreign archive can raise.
 _DAMAGE = (
@@ -28,13 +29,17 @@ _DAMAGE = (
     AttributeError, RuntimeError,
 )  # fmt: skip
 
+Saved = Graph | Solution | Path | Tracker | Stream
 File = str | os.PathLike[str] | IO[bytes]
 
 
-def _restore_tracker(**state: Any) -> Tracker:
-    tracker = Tracker.__new__(Tracker)
-    tracker.__setstate__(state)
-    return tracker
+def _from_state(cls: Any) -> Callable[..., Any]:
+    def restore(**state: Any) -> Any:
+        restored = cls.__new__(cls)
+        restored.__setstate__(state)
+        return restored
+
+    return restore
 
 
 def _restore_path(points: list[dict[str, Any]]) -> Path:
@@ -52,7 +57,8 @@ _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[..., Any
     "ridge_loss": (RidgeLoss, _attributes("A", "y", "gamma"), RidgeLoss),
     "solution": (Solution, vars, Solution),
     "path": (Path, lambda path: {"points": [p._asdict() for p in points_of(path)]}, _restore_path),
-    "tracker": (Tracker, Tracker.__getstate__, _restore_tracker),
+    "tracker": (Tracker, Tracker.__getstate__, _from_state(Tracker)),
+    "stream": (Stream, Stream.__getstate__, _from_state(Stream)),
 }
 
 
@@ -101,7 +107,8 @@ def write_archive(file: Any, content: Any) -> None:
     """Write any nesting of dictionaries, lists, numbers, arrays and the saved kinds."""
     opened = atomic_write(file) if _is_path(file, "write") else contextlib.nullcontext(file)
     with opened as stream, zipfile.ZipFile(stream, "w") as archive:
-        header = {"version": FORMAT_VERSION, "content": _encode(content, "content", archive)}
+        version = FORMAT_VERSION if isinstance(content, Stream) else 1
+        header = {"version": version, "content": _encode(content, "content", archive)}
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
 
 
@@ -123,17 +130,17 @@ def read_archive(file: Any) -> Any:
     )
 
 
-def save(file: File, obj: Graph | Solution | Path | Tracker) -> None:
+def save(file: File, obj: Saved) -> None:
     """Write a result to a file that every later version of graphfuse can open.
 
     Parameters
     ----------
     file : path or binary file object
         Where to write; no suffix is added. A path is replaced atomically.
-    obj : Graph, Solution, Path or Tracker
+    obj : Graph, Solution, Path, Tracker or Stream
         What to write.
     """
-    check_type("obj", obj, Graph | Solution | Path | Tracker, "a Graph, Solution, Path or Tracker")
+    check_type("obj", obj, Saved, "a Graph, Solution, Path, Tracker or Stream")
     write_archive(file, obj)
 
 
@@ -147,7 +154,7 @@ def load(file: File) -> Any:
 
     Returns
     -------
-    Graph, Solution, Path or Tracker
+    Graph, Solution, Path, Tracker or Stream
 
     Raises
     ------
@@ -155,6 +162,6 @@ def load(file: File) -> Any:
         If the file is truncated, damaged, of another kind or from a newer graphfuse.
     """
     content = read_archive(file)
-    if not isinstance(content, Graph | Solution | Path | Tracker):
+    if not isinstance(content, Saved):
         raise ValueError(f"{file} holds a job's checkpoint, not a saved result")
     return content

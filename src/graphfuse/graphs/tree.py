@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,21 +40,35 @@ def _principal_axes(offsets: Floats) -> Floats:
     return np.ascontiguousarray(np.linalg.eigh(directions.T @ directions)[1][:, ::-1])
 
 
-def _frames(tables: list[Floats], n_threads: int) -> tuple[list[Floats], float]:
-    """Centre, scale and rotate the points and the queries alike. Also return the scale."""
+class Frame(NamedTuple):
+    """How rows are centred, scaled and rotated for the tree. The scale is a power of two."""
+
+    origin: Floats
+    scale: float
+    axes: Floats | None
+
+    def apply(self, rows: Floats) -> Floats:
+        """Return the rows in the frame."""
+        moved = rows - self.origin
+        moved *= self.scale
+        return moved if self.axes is None else moved @ self.axes
+
+
+def _frame(tables: list[Floats], n_threads: int) -> tuple[Frame, list[Floats]]:
+    """Choose a frame for the points and the queries, and put them in it."""
     points, d = tables[0], tables[0].shape[1]
     origin = np.median(points[:: max(1, len(points) // 256)], axis=0)
-    frames = [table - origin for table in tables]
-    extent = max(max(frame.max(), -frame.min()) for frame in frames)
+    moved = [table - origin for table in tables]
+    extent = max(max(rows.max(), -rows.min()) for rows in moved)
     largest = max(extent, abs(origin).max() / 2**400, 1e-250)  # exact rows are scaled too
-    scale = math.ldexp(1.0, _EXTENT_BITS - math.frexp(largest)[1])
-    for frame in frames:
-        frame *= scale
+    scale, axes = math.ldexp(1.0, _EXTENT_BITS - math.frexp(largest)[1]), None
+    for rows in moved:
+        rows *= scale
     if _FEWEST_TO_ROTATE <= d <= min(_MOST_TO_ROTATE, len(tables[-1]) / _QUERIES_A_FEATURE):
         with _blas_threads(n_threads):
-            axes = _principal_axes(frames[0][:: max(1, len(points) // (1000 + 4 * d))])
-            frames = [frame @ axes for frame in frames]
-    return frames, scale
+            axes = _principal_axes(moved[0][:: max(1, len(points) // (1000 + 4 * d))])
+            moved = [rows @ axes for rows in moved]
+    return Frame(origin, scale, axes), moved
 
 
 def _build(rows: Floats, frame: Floats, scale: float, dtype: Any, n_threads: int) -> Tree:
@@ -87,19 +101,22 @@ def _margin(dtype: Any, d: int) -> neighbors.Margin:
     return neighbors.Margin(1 + (d + 8) * eps + rotation, 2 * eps + rotation, floor)
 
 
-def search_tree(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
-    """Return each query's `k` nearest points, closest first; of tied points, the first."""
-    tables, d = [points] if queries is points else [points, queries], points.shape[1]
-    frames, scale = _frames(tables, n_threads)
+def build_trees(tables: list[Floats], n_threads: int) -> tuple[list[Tree], Frame, neighbors.Margin]:
+    """Build a tree for each table, in one frame and in a precision that suits the first."""
+    frame, moved = _frame(tables, n_threads)
     for dtype in (np.float32, np.float64):
         trees = [
-            _build(table, frame, scale, dtype, n_threads)
-            for table, frame in zip(tables, frames, strict=True)
+            _build(table, rows, frame.scale, dtype, n_threads)
+            for table, rows in zip(tables, moved, strict=True)
         ]
-        if not _is_blurred(trees[0], margin := _margin(dtype, d)):
+        if not _is_blurred(trees[0], margin := _margin(dtype, tables[0].shape[1])):
             break
-    del frames
+    return trees, frame, margin
 
+
+def search_tree(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
+    """Return each query's `k` nearest points, closest first; of tied points, the first."""
+    trees, _, margin = build_trees([points] if queries is points else [points, queries], n_threads)
     nearest, leaves = np.empty((len(queries), k), np.int32), np.arange(len(trees[-1].blocks))
     n_threads = resolve_threads(n_threads, 10 * queries.size)
     per_call = max(int(_PAIRS_PER_CALL / (LEAF * points.size)), _RUN) * n_threads

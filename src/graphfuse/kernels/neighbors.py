@@ -47,7 +47,8 @@ def _add_squares(sums: Any, a: Any, b: Any, query: Any) -> tuple[Any, Any]:
 
 
 @inline
-def _below(sums: Any, limit: Any) -> int:
+def below(sums: Any, limit: Any) -> int:
+    """Return one bit for each row of a leaf whose sum is below the limit."""
     return simd.greater_bits(limit, sums[0]) | simd.greater_bits(limit, sums[1]) << LANES
 
 
@@ -65,10 +66,10 @@ def _measure(queries: Array, limits: Array, block: Array, four: Any, out: Array)
             s2 = _add_squares(s2, a, b, simd.splat(queries[column, four[2]], block))
             s3 = _add_squares(s3, a, b, simd.splat(queries[column, four[3]], block))
         if not (
-            _below(s0, simd.splat(limits[four[0]], block))
-            | _below(s1, simd.splat(limits[four[1]], block))
-            | _below(s2, simd.splat(limits[four[2]], block))
-            | _below(s3, simd.splat(limits[four[3]], block))
+            below(s0, simd.splat(limits[four[0]], block))
+            | below(s1, simd.splat(limits[four[1]], block))
+            | below(s2, simd.splat(limits[four[2]], block))
+            | below(s3, simd.splat(limits[four[3]], block))
         ):
             return False
     sums = s0 + s1 + s2 + s3
@@ -78,7 +79,8 @@ def _measure(queries: Array, limits: Array, block: Array, four: Any, out: Array)
 
 
 @inline
-def _squared_distance(first: Floats, i: int, second: Floats, j: int) -> float:
+def squared_distance(first: Floats, i: int, second: Floats, j: int) -> float:
+    """Return it for row i of one table and row j of another."""
     d, result = first.shape[1], 0.0
     if d >= LANES:
         squares = simd.splat(0, first)
@@ -93,7 +95,7 @@ def _squared_distance(first: Floats, i: int, second: Floats, j: int) -> float:
 
 
 @inline
-def _insert(squares: Floats, rows: Indices, lane: Any, square: float, row: int) -> None:
+def insert(squares: Floats, rows: Indices, lane: Any, square: float, row: int) -> None:
     """Put a row in a query's sorted list, which has one place to spare at its end."""
     place, one = np.uint64(squares.shape[1] - 1), np.uint64(1)
     while place and (
@@ -157,11 +159,11 @@ def _search_leaf(tree: Tree, asked: Tree, margin: Margin, own: int, nearest: Ind
                 query = simd.lowest_bit(group)
                 lane, group = np.uint64(query), group & group - 1
                 sums = simd.load(rounded, offset), simd.load(rounded, offset + LANES)
-                near = _below(sums, simd.splat(limits[lane], blocks))
+                near = below(sums, simd.splat(limits[lane], blocks))
                 while near:
                     place, near = leaf * LEAF + simd.lowest_bit(near), near & near - 1
-                    square = _squared_distance(asked.exact, own * LEAF + query, exact, place)
-                    _insert(squares, rows, lane, square, order[np.uint64(place)])
+                    square = squared_distance(asked.exact, own * LEAF + query, exact, place)
+                    insert(squares, rows, lane, square, order[np.uint64(place)])
                 limits[lane] = (np.sqrt(squares[lane, k - 1]) * margin.stretch + slack[lane]) ** 2
                 offset += LEAF
     for index in range(count):

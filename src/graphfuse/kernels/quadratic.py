@@ -7,7 +7,7 @@ them the diagonal is one row, whose entries after the first are equal.
 import numpy as np
 from numba import prange
 
-from graphfuse.kernels.jit import ParallelKernel, inline
+from graphfuse.kernels.jit import ParallelKernel, inline, kernel
 from graphfuse.support.arrays import Floats
 
 
@@ -52,3 +52,17 @@ def row_energies(diagonal: Floats, vectors: Floats, values: Floats, out: Floats)
             if len(vectors):
                 along += vectors[row, column] * values[row, column]
         out[row] = energy + along * along
+
+
+@kernel
+def squared_terms(
+    diagonal: Floats, center: Floats, x: Floats, V: Floats, losses: Floats, gaps: Floats
+) -> None:
+    """Write each row's loss and its Fenchel gap, for a curvature with no vectors."""
+    for row in range(len(x)):
+        loss = gap = 0.0
+        for column in range(x.shape[1]):
+            weight, moved = _entry(diagonal, row, column), x[row, column] - center[row, column]
+            loss += weight * moved * moved
+            gap += weight * (moved + V[row, column] / (2 * weight)) ** 2
+        losses[row], gaps[row] = loss, gap

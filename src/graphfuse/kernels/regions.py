@@ -2,53 +2,95 @@
 
 import numpy as np
 
-from graphfuse.kernels.jit import kernel
-from graphfuse.kernels.simd import prefetch
-from graphfuse.support.arrays import Array, Indices
+from graphfuse.kernels.incidence import Lists, span
+from graphfuse.kernels.jit import inline, kernel
+from graphfuse.kernels.union_find import find, union
+from graphfuse.support.arrays import Floats, Indices
+
+
+@inline
+def _are_equal(rows: Floats, head: int, tail: int, first: int, stop: int) -> bool:
+    equal = True
+    for column in range(first, stop):
+        equal &= (
+            rows[np.uint32(head), np.uint64(column)] == rows[np.uint32(tail), np.uint64(column)]
+        )
+    return equal
 
 
 @kernel
 def grow_region(
-    starts: Indices,
-    incident: Indices,
-    hops: int,
-    inside: Array,
-    touched: Array,
-    queue: Indices,
-    n_seeds: int,
-) -> None:
-    """Mark the nodes within `hops` of the seeds that start `queue`, and every edge at those nodes.
+    lists: Lists,
+    centers: Floats,
+    first: int,
+    stop: int,
+    open_cost: int,
+    budgets: Indices,
+    rows: Indices,
+    size: int,
+    most: int,
+) -> int:
+    """Add to the first `size` rows all that their budgets reach, and return the new size.
 
-    ``incident[starts[i]:starts[i + 1]]`` are the edges at node i, each with its other end.
+    A step costs 1 between rows that are fused in a range of columns, and otherwise `open_cost`.
+    `budgets` is -1 for the other rows. Growth stops once there are more than `most`.
     """
-    for place in range(n_seeds):
-        inside[queue[place]] = True
-    first, size = 0, n_seeds
-    for hop in range(hops + 1):
-        ring, first = range(first, size), size
-        for place in ring:
-            prefetch(incident, 2 * starts[queue[min(place + 4, size - 1)]])
-            node = queue[place]
-            for position in range(starts[node], starts[node + 1]):
-                edge, other = incident[position, 0], incident[position, 1]
-                touched[edge] = True
-                if hop < hops and not inside[other]:
-                    inside[other], queue[size] = True, other
-                    size += 1
+    level = 0
+    for k in range(size):
+        level = max(level, budgets[rows[k]])
+    while level > 0:
+        for k in range(size):
+            if budgets[rows[k]] == level and size <= most:
+                begin, end = span(lists, rows[k])
+                for place in range(begin, end):
+                    other = np.uint32(lists.entries[place, 1])
+                    if budgets[other] < level - 1:
+                        is_fused = _are_equal(centers, rows[k], other, first, stop)
+                        left = level - (1 if is_fused else open_cost)
+                        rows[size] = other
+                        size += budgets[other] < 0 <= left
+                        budgets[other] = max(budgets[other], left)
+        level -= 1
+    return size
 
 
 @kernel
-def _fill_incident(edges: Indices, starts: Indices, incident: Indices) -> None:
-    for edge in range(len(edges)):
-        for side in range(2):
-            position = starts[edges[edge, side] + 1]
-            incident[position, 0], incident[position, 1] = edge, edges[edge, 1 - side]
-            starts[edges[edge, side] + 1] += 1
+def list_edges(lists: Lists, rows: Indices, places: Indices, found: Indices) -> int:
+    """Write each edge at some rows once, and return their count. Other rows' place is -1."""
+    count = 0
+    for k in range(len(rows)):
+        start, stop = span(lists, rows[k])
+        for place in range(start, stop):
+            found[count] = lists.entries[place, 0]
+            count += places[np.uint32(lists.entries[place, 1])] < k
+    return count
 
 
-def incident_edges(edges: Indices, n_nodes: int) -> tuple[Indices, Indices]:
-    """Return the `starts` and `incident` that `grow_region` takes."""
-    starts = np.append([0, 0], np.cumsum(np.bincount(edges.ravel(), minlength=n_nodes)))
-    incident = np.empty((edges.size, 2), np.int32)
-    _fill_incident(edges, starts, incident)
-    return starts, incident
+@kernel
+def anchor_centers(
+    edges: Indices, local: Indices, old: Floats, first: int, stop: int, forest: Indices, new: Floats
+) -> None:
+    """Give a group that is fused with a row outside its old centre, in a range of columns.
+
+    `local` numbers the ends of `edges` as rows of `new`, with ``len(new)`` for any row outside.
+    """
+    n = len(new)
+    for row in range(n):
+        forest[row, 0], forest[row, 1] = row, n
+    for k in range(len(edges)):
+        head, tail = np.uint32(local[k, 0]), np.uint32(local[k, 1])
+        if max(head, tail) < n and (
+            (forest[head, 0] != forest[tail, 0])
+            & _are_equal(new, local[k, 0], local[k, 1], first, stop)
+        ):
+            union(forest, head, tail, 0)
+    for k in range(len(edges)):
+        is_border = max(local[k, 0], local[k, 1]) == n
+        if is_border and _are_equal(old, edges[k, 0], edges[k, 1], first, stop):
+            root = find(forest, np.uint32(min(local[k, 0], local[k, 1])), np.uint32(0))
+            forest[root, 1] = n + 1 + edges[k, 0]
+    for row in range(n):
+        anchor = np.int64(forest[find(forest, np.uint32(row), np.uint32(0)), 1]) - n - 1
+        if anchor >= 0:
+            for column in range(first, stop):
+                new[row, column] = old[anchor, column]

@@ -24,7 +24,8 @@ def _compare_and_swap(_: Any, array: Any, offset: Any, expected: Any, value: Any
 
 
 @inline
-def _find(parents: Indices, node: Any, column: Any) -> Any:
+def find(parents: Indices, node: Any, column: Any) -> Any:
+    """Return the root of a node's set."""
     while True:
         parent = parents[node, column]
         grandparent = parents[parent, column]
@@ -39,7 +40,7 @@ def union(parents: Indices, first: Any, second: Any, column: int) -> None:
     """Join two nodes' sets in one column of the uint32 array `parents`."""
     low, high = np.uint32(first), np.uint32(second)
     while True:
-        low, high = _find(parents, low, np.uint32(column)), _find(parents, high, np.uint32(column))
+        low, high = find(parents, low, np.uint32(column)), find(parents, high, np.uint32(column))
         low, high = min(low, high), max(low, high)
         if low == high or _compare_and_swap(parents, high * parents.shape[1] + column, high, low):
             return

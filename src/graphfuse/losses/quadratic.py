@@ -61,9 +61,20 @@ class Quadratic(NamedTuple):
 
     def take(self, rows: Indices) -> "Quadratic":
         """Return the terms of some rows, without the floor."""
-        diagonal = self.diagonal[rows] if len(self.diagonal) > 1 else self.diagonal
-        vectors = self.vectors[rows] if len(self.vectors) else NO_VECTORS
-        return Quadratic(self.center[rows], diagonal, vectors)
+        diagonal = self.diagonal.take(rows, axis=0) if len(self.diagonal) > 1 else self.diagonal
+        vectors = self.vectors.take(rows, axis=0) if len(self.vectors) else NO_VECTORS
+        return Quadratic(self.center.take(rows, axis=0), diagonal, vectors)
+
+    def rows_unlike(self, other: "Quadratic") -> Indices:
+        """Return the rows whose terms differ from those of a loss of the same kind and shape."""
+        unlike = np.zeros(len(self.center), bool)
+        for ours, theirs in zip(self[:3], other[:3], strict=True):
+            differs = ours != theirs
+            if len(differs) == len(unlike):
+                unlike[np.flatnonzero(differs) // differs.shape[1]] = True
+            elif differs.any():
+                unlike[:] = True
+        return np.flatnonzero(unlike)
 
 
 def dot(first: Floats, second: Floats) -> float:

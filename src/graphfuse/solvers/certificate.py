@@ -11,6 +11,7 @@ import numpy as np
 from graphfuse.engine.flows import UnstoredDual
 from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.edges import EDGE_CHUNK, join_closed_edges, measure_edges, scatter_dual
+from graphfuse.kernels.quadratic import squared_terms
 from graphfuse.kernels.union_find import number_sets, singletons
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers.problem import Problem
@@ -44,6 +45,10 @@ class EdgeFigures(NamedTuple):
         figures = cls(np.empty(len(edges)), np.empty(len(edges)))
         measure_edges(n_threads, columns_of(centers.shape[1]), edges, centers, dual, p, *figures)
         return figures
+
+    def weighted(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return each edge's penalty and its gap at an alpha of 1."""
+        return weights * self.lengths, weights * self.gaps
 
     def terms(self, weights: Floats, alpha: float) -> Terms:
         """Sum them into the penalty and its gap."""
@@ -108,8 +113,28 @@ def node_terms(
     moved -= displacement(form, V, n_threads)
     gap = form.energy(moved, n_threads)
     if problem.beta:
-        gap += max(problem.beta * entry_norm(V, problem.s) - dot(V, x - centers), 0.0)
+        gap += beta_gap(problem, x, centers, V)
     return Terms(objective, gap)
+
+
+def beta_gap(problem: Problem, x: Floats, centers: Floats, V: Floats) -> float:
+    """Return the beta term's part of the gap."""
+    return max(problem.beta * entry_norm(V, problem.s) - dot(V, x - centers), 0.0)
+
+
+def row_terms(
+    form: Quadratic, beta: float, x: Floats, centers: Floats, V: Floats
+) -> tuple[Floats, Floats]:
+    """Return `node_terms` row by row, for s = 1 and without the floor."""
+    if len(form.vectors):
+        moved = x - form.center
+        losses, gaps = form.row_energies(moved), form.row_energies(moved - displacement(form, V))
+    else:
+        losses, gaps = np.empty((2, len(x)))
+        squared_terms(form.diagonal, form.center, x, V, losses, gaps)
+    if beta:
+        gaps += np.maximum(beta * abs(V) - V * (x - centers), 0).sum(axis=1)
+    return losses, gaps
 
 
 def offset_within_reach(centers: Floats, offset: Floats, beta: float, s: float) -> Floats:

@@ -44,15 +44,23 @@ class Solver:
         """
         return self.solve_in_detail(alpha, warm_start, max_gap=max_gap).solution
 
+    def propose(self, start: Start, max_gap: float) -> tuple[Candidate, int]:
+        """Return a point that should be within `max_gap`, and its iterations. Nothing checks it."""
+        monitor = self._monitor(max_gap)
+        points = (method.solve(start.alpha, start, monitor) for method in self._methods)
+        return next(point for point in points if point is not None), monitor.n_iter
+
+    def _monitor(self, max_gap: float | None) -> Monitor:
+        options, unit = self.work.options, self.work.units.energy
+        tol = options.tol if max_gap is None else 0.0
+        return Monitor(options.max_iter, tol, max_gap or 0.0, unit, options.callback)
+
     def solve_in_detail(
         self, alpha: float, warm_start: Start | None = None, *, max_gap: float | None = None
     ) -> Certified:
         """Solve, and also return what the certificate worked out."""
         work, options = self.work, self.work.options
-        tol = options.tol if max_gap is None else 0.0
-        monitor = Monitor(
-            options.max_iter, tol, max_gap or 0.0, work.units.energy, options.callback
-        )
+        monitor = self._monitor(max_gap)
 
         def check(point: Candidate) -> Certified:
             return certify(work.problem, alpha, point, options.tol, monitor.n_iter, work.n_threads)

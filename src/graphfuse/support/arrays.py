@@ -13,3 +13,22 @@ Indices = NDArray[np.integer[Any]]
 def sum_by_group(groups: Indices, values: Floats) -> Floats:
     """Add up the values of each group."""
     return np.bincount(groups, values).astype(np.float64, copy=False)
+
+
+def put_rows(array: Array, rows: Indices, values: Any) -> None:
+    """Do ``array[rows] = values`` for a C-ordered array."""
+    if array.ndim == 1 or np.ndim(values) < 2:
+        array[rows] = values
+    elif len(rows):
+        # As one item a row: NumPy scatters short rows several times faster that way.
+        item = np.dtype((np.void, array.itemsize * array.shape[1]))
+        array.view(item).ravel()[rows] = (
+            np.ascontiguousarray(values, array.dtype).view(item).ravel()
+        )
+
+
+def padded(array: Array, length: int, filler: Any = 0) -> Array:
+    """Return a copy with room for `length` rows."""
+    result = np.empty((length, *array.shape[1:]), array.dtype)
+    result[: len(array)], result[len(array) :] = array, filler
+    return result

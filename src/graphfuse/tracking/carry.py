@@ -2,42 +2,28 @@
 
 import numpy as np
 
-from graphfuse.graphs.rows import next_rows
 from graphfuse.solvers.methods.closed_form import aligned_dual
 from graphfuse.solvers.problem import Problem
-from graphfuse.support.arrays import Floats, Indices
-from graphfuse.tracking.fit import Fit, Task
+from graphfuse.solvers.solution import Start
+from graphfuse.support.arrays import Indices
+from graphfuse.tracking.fit import Fit
 
 
-def _pair_keys(edges: Indices) -> Indices:
-    heads, tails = edges.T.astype(np.int64)
-    return np.minimum(heads, tails) << 32 | np.maximum(heads, tails)  # negative if an end has left
-
-
-def _carry_dual(old_edges: Indices, old_dual: Floats, problem: Problem, centers: Floats) -> Floats:
-    edges, p = problem.edges, problem.p
-    if np.array_equal(edges, old_edges):
-        return old_dual
-    keys, old_keys = _pair_keys(edges), _pair_keys(old_edges)
-    if len(old_keys):
-        order = np.argsort(old_keys, kind="stable")
-        source = order[np.searchsorted(old_keys[order], keys).clip(max=len(order) - 1)]
-        dual = old_dual.take(source, axis=0)
-        dual[old_edges[source, 0] != edges[:, 0]] *= -1
-        fresh = old_keys[source] != keys
-    else:
-        dual, fresh = np.empty((len(edges), centers.shape[1])), np.ones(len(edges), bool)
-    dual[fresh] = aligned_dual(edges[fresh], centers, p)
-    return dual
-
-
-def carry_over(fit: Fit, old_edges: Indices, task: Task, previous: Indices | None) -> Fit:
+def carry_over(fit: Fit, problem: Problem, previous: Indices) -> Fit:
     """Keep the rows and the duals that survive. A new row starts alone, at its own minimiser."""
-    x, centers, problem = fit.x, fit.centers, task.problem
-    if previous is not None:
-        arrived = previous[:, None] < 0
-        x, centers = (
-            np.where(arrived, problem.form.center, rows[previous]) for rows in (x, centers)
-        )
-        old_edges = next_rows(previous, len(fit.x))[old_edges]
-    return Fit.build(task, x, centers, _carry_dual(old_edges, fit.dual, problem, centers))
+    arrived = previous < 0
+    x, centers = (rows.take(previous, axis=0) for rows in (fit.x, fit.centers))
+    x[arrived] = centers[arrived] = problem.form.center[arrived]
+    pairs = previous.astype(np.int32).take(problem.edges)
+    if np.array_equal(pairs, fit.problem.edges):  # repeated edges then keep their own duals
+        dual = fit.dual.copy()
+    else:
+        sources = fit.incidence.find(pairs)
+        dual = np.empty((len(pairs), x.shape[1]))
+        if len(fit.dual):
+            fit.dual.take(sources, axis=0, out=dual, mode="clip")
+            dual[fit.problem.edges[:, 0].take(sources) != pairs[:, 0]] *= -1
+        fresh = np.flatnonzero(sources < 0)
+        dual[fresh] = aligned_dual(problem.edges[fresh], centers, problem.p)
+    point, ids = Start(x, centers, dual, fit.alpha), np.where(arrived, -1, fit.ids[previous])
+    return Fit(problem, fit.options, point, ids, fit.next_id)

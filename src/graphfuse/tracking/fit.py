@@ -1,70 +1,163 @@
-"""A primal-dual point with the per-edge figures that make it cheap to certify on new data."""
+"""A primal-dual point whose certificate and clusters follow local changes at a local cost."""
 
-from typing import NamedTuple
+import functools
 
 import numpy as np
 
 from graphfuse.graphs.components import label_components
+from graphfuse.graphs.incidence import Incidence, Region
+from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import EdgeFigures, Terms
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.solvers.solution import Start
+from graphfuse.support.arrays import Floats, Indices, put_rows
+from graphfuse.support.journal import Journal
+from graphfuse.tracking.identity import Clusters, inherit_ids
+from graphfuse.tracking.tally import Tally
+
+NO_ROWS = np.empty(0, np.int64)
 
 
-class Task(NamedTuple):
-    """One step's problem, and what stays the same from step to step."""
+class Fit:
+    """Holds a problem, a point and lasting cluster ids, and changes them through a journal.
 
-    problem: Problem
-    alpha: float
-    options: Options
-    n_threads: int
+    All else follows from those, to the bit, and `derive` works it out again after an undo.
+    """
 
-
-class Fit(NamedTuple):
-    """Everything here follows from `x`, `centers` and `dual`; none of it depends on the loss."""
-
-    x: Floats
-    centers: Floats
-    dual: Floats
-    V: Floats
-    edges: EdgeFigures
-    edge_terms: Terms
-    labels: Indices
-
-    @classmethod
-    def build(
-        cls,
-        task: Task,
-        x: Floats,
-        centers: Floats,
-        dual: Floats,
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        point: Start,
+        ids: Indices,
+        next_id: int,
         V: Floats | None = None,
-        edges: EdgeFigures | None = None,
-    ) -> "Fit":
-        """Work out whatever is not given."""
-        problem, alpha, _, n_threads = task
+    ) -> None:
+        self.problem, self.options, self.ids, self.next_id = problem, options, ids, next_id
+        self.x, self.centers, self.dual, self.alpha = point[:4]
+        if not problem.beta:
+            self.x = self.centers
+        self.is_named = False  # whether the ids are those of the clusters before the last changes
+        self.derive(V)
+
+    def derive(self, V: Floats | None = None) -> None:
+        """Work out the certificate's terms and the clusters. `V` may be known already."""
+        (_, edges, weights, p, *_), n = self.problem, len(self.x)
+        n_threads = resolve_threads(self.options.n_jobs, self.problem.size)
+        figures = EdgeFigures.measure(edges, self.centers, self.dual, p, n_threads)
         if V is None:
-            V = certificate.divergence(
-                problem.edges, problem.weights, alpha, dual, len(x), n_threads
-            )
-        if edges is None:
-            edges = EdgeFigures.measure(problem.edges, centers, dual, problem.p, n_threads)
-        labels = label_components(problem.edges, len(x), edges.lengths, n_threads)
-        return cls(x, centers, dual, V, edges, edges.terms(problem.weights, alpha), labels)
+            V = certificate.divergence(edges, weights, self.alpha, self.dual, n, n_threads)
+            vars(self).pop("incidence", None)
+        self.V, labels = V, label_components(edges, n, figures.lengths, n_threads)
+        self.clusters = Clusters(figures.lengths == 0, labels)
+        self.edge_terms = Tally(figures.weighted(weights))
+        self.row_terms = Tally(self._row_terms(None))
 
-    def certify(self, problem: Problem) -> Terms:
-        """Return the objective and the gap, in one pass over the nodes."""
-        nodes = certificate.node_terms(problem, self.x, self.centers, self.V)
-        return Terms(nodes.objective + self.edge_terms.objective, nodes.gap + self.edge_terms.gap)
+    @functools.cached_property
+    def incidence(self) -> Incidence:
+        """The edges at each row."""
+        return Incidence(self.problem.edges, len(self.x))
 
-    def residual(self, form: Quadratic) -> Floats:
-        """Return X(λ) - x: the move that the dual asks of each row."""
-        return (form.center - self.x) + certificate.displacement(form, self.V)
+    @property
+    def point(self) -> Start:
+        """The arrays, as the warm start of a solve that is needed."""
+        return Start(self.x, self.centers, self.dual, self.alpha, falls_short=True)
 
-    def conjugate(self, form: Quadratic) -> float:
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the beta term ties all rows together."""
+        return bool(self.problem.beta) and self.problem.s != 1
+
+    def _row_terms(self, rows: Indices | None) -> tuple[Floats, Floats]:
+        form, arrays = self.problem.form, [self.x, self.centers, self.V]
+        if rows is not None:
+            form, arrays = form.take(rows), [array.take(rows, axis=0) for array in arrays]
+        return certificate.row_terms(form, 0.0 if self.is_coupled else self.problem.beta, *arrays)
+
+    def terms(self) -> Terms:
+        """Return the objective and the gap."""
+        objective, gap = self.row_terms.totals() + self.alpha * self.edge_terms.totals()
+        if self.is_coupled:
+            gap += certificate.beta_gap(self.problem, self.x, self.centers, self.V)
+        return Terms(float(self.problem.form.floor + objective), float(gap))
+
+    def conjugate(self) -> float:
         """Return f*(-V)."""
+        form = self.problem.form
         # V sums to zero, so any row can be subtracted; that keeps an offset out of the rounding.
         linear = dot(self.V, np.subtract(form.center, form.center[0]))
         return -(form.floor + linear + dot(self.V, certificate.displacement(form, self.V)) / 2)
+
+    def set_loss(self, journal: Journal, form: Quadratic) -> None:
+        """Switch to another loss over the same rows, after one pass to find what differs."""
+        changed = form.rows_unlike(self.problem.form)
+        journal.assign(self, problem=self.problem._replace(form=form))
+        if 4 * len(changed) > len(self.x):
+            self.row_terms = Tally(self._row_terms(None))
+        else:
+            self.row_terms.set(changed, self._row_terms(changed))
+
+    def move(self, journal: Journal, rows: Indices, x: Floats, centers: Floats) -> None:
+        """Write the point at some rows. `recount` must follow."""
+        journal.write(self.centers, rows, centers)
+        if self.problem.beta:
+            journal.write(self.x, rows, x)
+
+    def cut(self, journal: Journal, edges: Indices) -> None:
+        """Turn edges into self-loops of no weight. `recount` must follow for their ends."""
+        ends, nothing = self.problem.edges, np.zeros(len(edges))
+        self.clusters.set_closed(self.incidence.lists, ends, edges, nothing != 0)
+        self.incidence.detach(edges)
+        journal.write(ends, edges, 0)
+        journal.write(self.problem.weights, edges, 0)
+        self.edge_terms.set(edges, (nothing, nothing))
+
+    def join(self, journal: Journal, first: int, pairs: Indices) -> None:
+        """Write edges of no weight over unused self-loops. `recount` must follow for their ends."""
+        edges, incidence = np.arange(first, first + len(pairs)), self.incidence
+        journal.write(self.problem.edges, edges, pairs)
+        journal.write(self.dual, edges, 0)
+        incidence.attach(first, first + len(pairs))
+        self.clusters.take_up(edges)
+
+    def recount(self, region: Region) -> None:
+        """Bring all that is derived up to date, after changes to these rows and their edges."""
+        (rows, touched, edges, local), problem = region, self.problem
+        weights, dual = problem.weights[touched], self.dual.take(touched, axis=0)
+        V = certificate.divergence(local, weights, self.alpha, dual, len(rows) + 1)
+        put_rows(self.V, rows, V[:-1])
+        self.row_terms.set(rows, self._row_terms(rows))
+        figures = EdgeFigures.measure(edges, self.centers, dual, problem.p)
+        self.edge_terms.set(touched, figures.weighted(weights))
+        self.clusters.set_closed(self.incidence.lists, problem.edges, touched, figures.lengths == 0)
+
+    def name_all(self, journal: Journal, rows: Indices) -> Indices:
+        """Give each cluster of these rows its id, and return the rows whose id changed."""
+        before = self.ids[rows]
+        ids, next_id = inherit_ids(before, self.clusters.labels(rows), self.next_id)
+        changed = np.flatnonzero(ids != before)
+        self.clusters.forget_changes()
+        journal.write(self.ids, rows[changed], ids[changed])
+        journal.assign(self, next_id=next_id, is_named=True)
+        return rows[changed[before[changed] >= 0]]
+
+    def name_changed(
+        self, journal: Journal, arrivals: Indices = NO_ROWS, departures: Indices = NO_ROWS
+    ) -> Indices:
+        """Do the same for a fit that was named before its last local changes."""
+        known = self.incidence.lists, self.ids, self.next_id
+        rows, ids, next_id = self.clusters.rename(*known, arrivals, departures)
+        before = self.ids[rows]
+        journal.write(self.ids, rows, ids)
+        journal.assign(self, next_id=next_id)
+        return rows[(ids != before) & (before >= 0)]
+
+    def successor(self, point: Start, V: Floats | None = None) -> "Fit":
+        """Return a fit of the same problem at another point, with clusters yet to be named."""
+        fit = Fit(self.problem, self.options, point, self.ids, self.next_id, V)
+        if "incidence" in vars(self):
+            fit.incidence = self.incidence
+        return fit

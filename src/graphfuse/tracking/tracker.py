@@ -2,31 +2,27 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.graphs.graph import Graph, arrays_of
+from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.rows import check_previous_rows
-from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.base import Loss, check_loss, form_of
 from graphfuse.losses.quadratic import Quadratic, dot
-from graphfuse.solvers.certificate import Terms
 from graphfuse.solvers.options import Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem
-from graphfuse.solvers.solution import ConvergenceWarning, Solution, Start
-from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.support.arrays import Indices
+from graphfuse.solvers.solution import Solution, Start
+from graphfuse.support.arrays import Indices, put_rows
+from graphfuse.support.journal import Journal
 from graphfuse.support.validation import as_number, check_choice, read_only
+from graphfuse.tracking.arrangement import Arrangement
 from graphfuse.tracking.carry import carry_over
-from graphfuse.tracking.fit import Fit, Task
-from graphfuse.tracking.identity import inherit_ids
-from graphfuse.tracking.repair import Repairer
+from graphfuse.tracking.fit import Fit
+from graphfuse.tracking.upkeep import DEFAULT_SHARE_OF_SPREAD, Outcome, Upkeep, allowed_gap
 
 _PAPER_THRESHOLD = 10.0
-_DEFAULT_SHARE_OF_SPREAD = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,22 +57,16 @@ class Step:
         return self.action != "kept"
 
 
-class _Outcome(NamedTuple):
-    fit: Fit
-    terms: Terms
-    action: str
-    n_iter: int = 0
-
-
 class _State(NamedTuple):
-    """All that an update changes. It is replaced whole, so a failed update changes nothing."""
+    """A fit, and what it looks like in the caller's order."""
 
     loss: Loss
     graph: Graph
-    outcome: _Outcome
-    conjugate_at_refit: float
+    arranged: Arrangement
+    fit: Fit
+    solution: Solution
     cluster_ids: Indices
-    next_id: int
+    conjugate_at_refit: float
 
 
 def _spread(form: Quadratic) -> float:
@@ -121,15 +111,12 @@ class Tracker:
     ) -> None:
         check_problem(loss, graph)
         self._configure(check_alpha(alpha, graph.weights), trigger, threshold, options)
-        task = self._task(loss, graph)
-        outcome = self._solve(task, None, None)
-        if trigger == "certified" and outcome.terms.gap > (
-            allowed := self._allowed_gap(form_of(loss))
-        ):
-            outcome = self._solve(task, outcome.fit, allowed)
-        labels = outcome.fit.labels
-        conjugate = outcome.fit.conjugate(form_of(loss))
-        self._state = _State(loss, graph, outcome, conjugate, labels, int(labels.max()) + 1)
+        arranged, problem = self._arrange(loss, graph)
+        allowed = self._allowed_gap(form_of(loss)) if trigger == "certified" else math.inf
+        outcome = self._upkeep.start(problem, self._alpha, allowed, graph.n_nodes)
+        outcome.fit.name_all(self._journal, arranged.rank)
+        self._state = self._show(loss, graph, arranged, outcome, outcome.fit.conjugate())
+        self._journal.commit()
 
     def _configure(
         self, alpha: float, trigger: str, threshold: float | None, options: dict[str, Any]
@@ -139,24 +126,22 @@ class Tracker:
             threshold = as_number("threshold", threshold, positive=trigger == "certified")
         self._alpha, self._trigger, self._threshold = alpha, trigger, threshold
         self._options = Options.from_keywords(options)
-        # These hold only what follows from the graph, so results never depend on them.
-        self._solver: Solver | None = None
-        self._repairer: Repairer | None = None
+        self._upkeep, self._journal = Upkeep(self._options, edges_last=True), Journal()
 
     @property
     def solution(self) -> Solution:
         """The current solution."""
-        return self._as_solution(self._state.outcome)
+        return self._recovered().solution
 
     @property
     def cluster_ids(self) -> Indices:
         """The lasting name of each row's current cluster."""
-        return read_only(self._state.cluster_ids)
+        return self._recovered().cluster_ids
 
     @property
     def threshold(self) -> float:
         """The threshold in force for the current data."""
-        return self._threshold_for(form_of(self._state.loss))
+        return self._threshold_for(form_of(self._recovered().loss))
 
     def update(
         self, new_loss: Loss, graph: Graph | None = None, previous_rows: ArrayLike | None = None
@@ -176,31 +161,76 @@ class Tracker:
         -------
         Step
         """
-        state = self._state
+        state, fit, journal = self._recovered(), self._state.fit, self._journal
         graph, previous = self._check_update(new_loss, graph, previous_rows)
-        task, form = self._task(new_loss, graph), form_of(new_loss)
-        fit, ids, next_id = state.outcome.fit, state.cluster_ids, state.next_id
-        if graph is not state.graph or previous is not None:
-            fit = carry_over(fit, arrays_of(state.graph)[0], task, previous)
-            ids = ids if previous is None else np.where(previous < 0, -1, ids[previous])
-
-        outcome = _Outcome(fit, fit.certify(task.problem), "kept")
-        conjugate = state.conjugate_at_refit
-        if self._trigger == "certified":
-            metric = math.sqrt(outcome.terms.gap / form.modulus)
-            if outcome.terms.gap > (allowed := self._allowed_gap(form)):
-                outcome = self._repair(task, fit, allowed) or self._solve(task, fit, allowed)
+        form, arranged, conjugate = form_of(new_loss), state.arranged, state.conjugate_at_refit
+        journal.begin()
+        if graph is state.graph and previous is None:
+            fit.set_loss(journal, arranged.form(form))
         else:
-            metric = abs(fit.conjugate(form) - conjugate)
-            if metric >= self._threshold_for(form):
-                outcome = self._solve(task, fit, None)
-                conjugate = outcome.fit.conjugate(form)
+            arranged, problem = self._arrange(new_loss, graph)
+            rows = arranged.order if previous is None else previous[arranged.order]
+            fit = carry_over(fit, problem, np.where(rows < 0, -1, state.arranged.rank[rows]))
 
-        if outcome.fit is not state.outcome.fit:
-            ids, next_id = inherit_ids(ids, outcome.fit.labels, next_id)
-        self._state = _State(new_loss, graph, outcome, conjugate, ids, next_id)
-        bound = math.sqrt(outcome.terms.gap / form.modulus)
-        return Step(self.solution, outcome.action, metric, bound, self.cluster_ids)
+        outcome = Outcome(fit, "kept")
+        if self._trigger == "certified":
+            metric = math.sqrt(fit.terms().gap / form.modulus)
+            outcome = self._upkeep.restore(fit, journal, self._allowed_gap(form), graph.n_nodes)
+        elif (metric := abs(fit.conjugate() - conjugate)) >= self._threshold_for(form):
+            outcome = self._upkeep.solve(fit.problem, self._alpha, fit)
+            conjugate = outcome.fit.conjugate()
+
+        if not outcome.fit.is_named:
+            outcome.fit.name_all(journal, arranged.rank)
+        elif outcome.action != "kept":
+            outcome.fit.name_changed(journal)
+        state = self._show(new_loss, graph, arranged, outcome, conjugate, state)
+        journal.assign(self, _state=state)
+        bound = math.sqrt(state.solution.gap / form.modulus)
+        step = Step(state.solution, outcome.action, metric, bound, state.cluster_ids)
+        journal.commit()
+        return step
+
+    def _recovered(self) -> _State:
+        """Take back an update that did not finish."""
+        if self._journal.is_open:
+            self._journal.undo()
+            self._state.fit.derive()
+            self._journal.commit()
+        return self._state
+
+    def _arrange(self, loss: Loss, graph: Graph) -> tuple[Arrangement, Problem]:
+        problem = Problem.of(loss, graph, self._options)
+        arranged = Arrangement.of(problem.edges, problem.weights, graph.n_nodes)
+        return arranged, Problem(arranged.form(problem.form), *arranged[-2:], *problem[3:])
+
+    def _show(
+        self,
+        loss: Loss,
+        graph: Graph,
+        arranged: Arrangement,
+        outcome: Outcome,
+        conjugate: float,
+        last: _State | None = None,
+    ) -> _State:
+        """Copy the fit out, sharing with the `last` state what has not changed."""
+        fit, (objective, gap) = outcome.fit, outcome.fit.terms()
+        figures = objective, gap, gap <= self._options.tol * objective, outcome.n_iter, self._alpha
+        before = last.solution if last and last.fit is fit else None
+        if last and before and outcome.action == "kept":
+            arrays, ids = (before.x, before.centers, before.dual, before.labels), last.cluster_ids
+        else:
+            x = centers = fit.centers.take(arranged.rank, axis=0)
+            if fit.problem.beta:
+                x = fit.x.take(arranged.rank, axis=0)
+            dual = before.dual.copy() if before else fit.dual.take(arranged.edge_rank, axis=0)
+            for edges in self._journal.rows_written(fit.dual) if before else ():
+                put_rows(dual, arranged.edge_order[edges], fit.dual.take(edges, axis=0))
+            arrays = x, centers, dual, fit.clusters.labels(arranged.rank)
+            ids = read_only(fit.ids[arranged.rank])
+        x, centers, dual, labels = map(read_only, arrays)
+        solution = Solution(x, centers, dual, labels, *figures)
+        return _State(loss, graph, arranged, fit, solution, ids, conjugate)
 
     def _check_update(
         self, loss: Loss, graph: Graph | None, previous_rows: ArrayLike | None
@@ -228,60 +258,18 @@ class Tracker:
         )
         return old.graph if unchanged else graph, previous
 
-    def _task(self, loss: Loss, graph: Graph) -> Task:
-        n_threads = resolve_threads(self._options.n_jobs, len(graph.edges) * loss.A.shape[1])
-        return Task(Problem.of(loss, graph, self._options), self._alpha, self._options, n_threads)
-
     def _threshold_for(self, form: Quadratic) -> float:
         if self._threshold is not None:
             return self._threshold
         if self._trigger == "conjugate":
             return _PAPER_THRESHOLD
-        return _DEFAULT_SHARE_OF_SPREAD * _spread(form)
+        return DEFAULT_SHARE_OF_SPREAD * _spread(form)
 
     def _allowed_gap(self, form: Quadratic) -> float:
-        threshold = self._threshold_for(form)
-        return form.modulus * threshold * threshold * (1 - 1e-12)  # room for the square root
-
-    def _repair(self, task: Task, fit: Fit, allowed: float) -> _Outcome | None:
-        if self._repairer is None or self._repairer.edges is not task.problem.edges:
-            self._repairer = Repairer(task.problem.edges, task.problem.n_nodes)
-        for proposal in self._repairer.proposals(fit, task, allowed):
-            terms = proposal.certify(task.problem)
-            if terms.gap <= allowed:
-                return _Outcome(proposal, terms, "repaired")
-        return None
-
-    def _solve(self, task: Task, fit: Fit | None, allowed: float | None) -> _Outcome:
-        """Solve to the tolerance, or until the gap is within `allowed`."""
-        problem = task.problem
-        if self._solver is None or self._solver.work.problem.edges is not problem.edges:
-            self._solver = Solver(problem, self._options)
-        start = None if fit is None else Start(fit.x, fit.centers, fit.dual, self._alpha)
-        # Stopping right at the limit would leave the next update no room.
-        max_gap = None if allowed is None else allowed / 2
-        self._solver.set_loss(problem.form)
-        solution, _, V = self._solver.solve_in_detail(self._alpha, start, max_gap=max_gap)
-        self._solver.release()
-        if allowed is None:
-            warn_unless_converged(solution, self._options, stacklevel=4)
-        elif solution.gap > allowed:
-            bound = math.sqrt(solution.gap / problem.form.modulus)
-            message = f"The error bound {bound:.3g} is above the threshold; raise it or max_iter."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        fit = Fit.build(task, solution.x, solution.centers, solution.dual, V)
-        return _Outcome(fit, fit.certify(problem), "solved", solution.n_iter)
-
-    def _as_solution(self, outcome: _Outcome) -> Solution:
-        fit, (objective, gap) = outcome.fit, outcome.terms
-        x, centers, dual, labels = map(read_only, (fit.x, fit.centers, fit.dual, fit.labels))
-        converged = gap <= self._options.tol * objective
-        return Solution(
-            x, centers, dual, labels, objective, gap, converged, outcome.n_iter, self._alpha
-        )
+        return allowed_gap(self._threshold_for(form), form.modulus)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = self._state
+        state = self._recovered()
         return {
             "loss": state.loss,
             "graph": state.graph,
@@ -291,7 +279,7 @@ class Tracker:
             "options": self._options.settings() | {"n_jobs": self._options.n_jobs},
             "conjugate_at_refit": state.conjugate_at_refit,
             "cluster_ids": state.cluster_ids,
-            "next_id": state.next_id,
+            "next_id": state.fit.next_id,
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -299,13 +287,13 @@ class Tracker:
         check_problem(loss, graph)
         start = Start.checked("solution", saved["solution"], len(graph.edges), loss.A.shape)
         self._configure(start.alpha, saved["trigger"], saved["threshold"], saved["options"])
-        task = self._task(loss, graph)
-        fit = Fit.build(task, start.x, start.centers, start.dual)
-        outcome = _Outcome(fit, fit.certify(task.problem), "kept", saved["solution"].n_iter)
         ids = np.array(saved["cluster_ids"], dtype=np.int64).reshape(graph.n_nodes)
-        self._state = _State(
-            loss, graph, outcome, saved["conjugate_at_refit"], ids, saved["next_id"]
-        )
+        arranged, problem = self._arrange(loss, graph)
+        point, ids = arranged.point(start), ids[arranged.order]
+        fit = Fit(problem, self._options, point, ids, saved["next_id"])
+        fit.is_named = True
+        outcome = Outcome(fit, "kept", saved["solution"].n_iter)
+        self._state = self._show(loss, graph, arranged, outcome, saved["conjugate_at_refit"])
 
 
 def set_threads(tracker: Tracker, n_jobs: int | None) -> None:

@@ -59,6 +59,7 @@ class Accelerated:
         level.set_factor(work.units.factor(alpha))
         if start is not None:
             level.flows.load(start.dual_at(alpha, work.problem.p, work.n_threads))
+            level.is_close = start.falls_short
         level.solve(monitor, warm=start is not None)
         return self._export(level, alpha)
 

@@ -1,0 +1,86 @@
+"""The edges at each node of a graph that changes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graphfuse.kernels import incidence, regions
+from graphfuse.support.arrays import Floats, Indices
+
+
+class Region(NamedTuple):
+    """Some rows and all edges at them, both ascending."""
+
+    rows: Indices
+    touched: Indices
+    edges: Indices  # the ends of those edges
+    local: Indices  # the same as places in `rows`; ``len(rows)`` stands for any other row
+
+
+class Incidence:
+    """Follows an edge array that its owner changes in place. A self-loop counts as no edge."""
+
+    def __init__(self, edges: Indices, n_nodes: int) -> None:
+        self._edges, self._n_nodes = edges, n_nodes
+        self._marks = np.full(n_nodes, -1, np.int32)
+        self._build()
+
+    def _build(self) -> None:
+        edges, spans = self._edges, np.zeros((self._n_nodes + 1, 3), np.int64)
+        spans[:-1, 2] = np.bincount(edges.ravel(), minlength=self._n_nodes)
+        np.cumsum(spans[:-1, 2], out=spans[1:, 0])
+        # Lists that outgrow their room move to the second half, whose pages are free until then.
+        self.lists = incidence.Lists(spans, np.empty((2 * edges.size, 2), np.int32))
+        incidence.attach(self.lists, edges, 0, len(edges))
+
+    def attach(self, first: int, stop: int) -> None:
+        """Take up a range of edges that have been written."""
+        if not incidence.attach(self.lists, self._edges, first, stop):
+            self._build()
+
+    def detach(self, leaving: Indices) -> None:
+        """Forget edges that are about to become self-loops."""
+        incidence.detach(self.lists, self._edges, leaving)
+
+    def find(self, pairs: Indices) -> Indices:
+        """Return an edge between each pair of nodes, or -1."""
+        found = np.empty(len(pairs), np.int64)
+        incidence.find_edges(self.lists, np.ascontiguousarray(pairs, np.int32), found)
+        return found
+
+    def grow(
+        self,
+        seeds: Indices,
+        budgets: Indices,
+        centers: Floats,
+        spans: list[tuple[int, int]],
+        open_cost: int,
+        most: int,
+    ) -> Indices:
+        """Return the rows that the seeds' budgets reach in any span of columns, or over `most`."""
+        rows, marks = np.empty(self._n_nodes + 1, np.int64), self._marks
+        found = distinct = np.unique(seeds)
+        for span in spans:
+            np.maximum.at(marks, seeds, budgets.astype(np.int32))
+            rows[: len(distinct)], size = distinct, len(distinct)
+            size = regions.grow_region(
+                self.lists, centers, *span, open_cost, marks, rows, size, most
+            )
+            marks[rows[:size]] = -1
+            found = np.sort(np.append(found, rows[:size]))
+            if len(found := found[np.diff(found, prepend=-1) > 0]) > most:
+                break
+        return found
+
+    def region(self, rows: Indices) -> Region:
+        """Return some ascending rows with their edges."""
+        rows, marks = rows.astype(np.int64, copy=False), self._marks
+        marks[rows] = np.arange(len(rows))
+        touched = np.empty(self.lists.spans[rows, 1].sum() + 1, np.int32)
+        touched = touched[: regions.list_edges(self.lists, rows, marks, touched)]
+        touched.sort()
+        touched = touched.astype(np.int64)
+        edges = self._edges.take(touched, axis=0)
+        local = np.minimum(marks.take(edges).view(np.uint32), np.uint32(len(rows))).view(np.int32)
+        marks[rows] = -1
+        return Region(rows, touched, edges, local)

@@ -1,0 +1,52 @@
+"""Keep a fit's edges those of the neighbour graph of its rows."""
+
+import numpy as np
+
+from graphfuse.graphs.components import edge_lengths
+from graphfuse.graphs.knn import weigh
+from graphfuse.graphs.lists import NeighborLists
+from graphfuse.support.arrays import Indices
+from graphfuse.support.journal import Journal
+from graphfuse.tracking.fit import Fit
+
+
+class Wiring:
+    """Owns the lists, and writes each new edge after the last one that was ever used."""
+
+    def __init__(
+        self, neighbors: NeighborLists, n_edges: int, typical: float, weighting: str
+    ) -> None:
+        self.neighbors, self.n_edges = neighbors, n_edges
+        self.typical, self._weighting = typical, weighting
+
+    def rewire(self, journal: Journal, fit: Fit, rows: Indices, moved: Indices) -> Indices | None:
+        """Redo the edges at ascending `rows`, which hold all whose lists changed or that left.
+
+        Returns the rows whose edges changed, or None if there is no room for the new edges.
+        """
+        lists, k = self.neighbors.lists, self.neighbors.k
+        nearest = lists.take(rows, axis=0)[:, :k]
+        pairs = np.column_stack([np.repeat(rows, k), nearest.ravel()])
+        found = fit.incidence.find(pairs)
+        missing = np.sort(pairs[(found < 0) & (pairs[:, 1] >= 0)], axis=1)
+        keys = np.unique(missing[:, 0] << 32 | missing[:, 1])
+        fresh = np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
+        if self.n_edges + len(fresh) > len(fit.dual):
+            return None
+
+        _, touched, ends, _ = fit.incidence.region(rows)
+        is_listed = np.zeros(len(touched), bool)
+        is_listed[np.searchsorted(touched, found[found >= 0])] = True
+        doubtful, ends = touched[~is_listed], ends[~is_listed]
+        stays = (lists.take(ends, axis=0)[..., :k] == ends[:, ::-1, None]).any(axis=(1, 2))
+        fit.cut(journal, doubtful[~stays])
+        fit.join(journal, self.n_edges, fresh)
+
+        weighed = self.n_edges + np.arange(len(fresh))
+        journal.assign(self, n_edges=self.n_edges + len(fresh))
+        if len(moved):
+            weighed = np.union1d(weighed, fit.incidence.region(np.sort(moved)).touched)
+        edges = fit.problem.edges.take(weighed, axis=0)
+        lengths = edge_lengths(edges, self.neighbors.points)
+        journal.write(fit.problem.weights, weighed, weigh(lengths, self.typical, self._weighting))
+        return np.append(ends[~stays], edges)

@@ -1,0 +1,102 @@
+"""Keep a fit within a threshold, with as little work as will prove it."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
+from graphfuse.solvers.solution import ConvergenceWarning, Start
+from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.support.journal import Journal
+from graphfuse.tracking.fit import Fit
+from graphfuse.tracking.recenter import recenter
+from graphfuse.tracking.repair import repair
+
+DEFAULT_SHARE_OF_SPREAD = 1e-3
+# Shares of the allowed gap that a solve goes to. Stopping right at the limit would leave the next
+# update no room, and room is worth most where the gap has crept up over many updates.
+_AFTER_A_JUMP, _AFTER_CREEP = 0.8, 0.15
+_CREEP = 2  # times the allowed gap
+
+
+class Outcome(NamedTuple):
+    """A fit, and the work that led to it."""
+
+    fit: Fit
+    action: str
+    n_iter: int = 0
+
+
+def allowed_gap(threshold: float, modulus: float) -> float:
+    """Return the gap that proves an error within `threshold`."""
+    return modulus * threshold * threshold * (1 - 1e-12)  # room for the square root
+
+
+class Upkeep:
+    """Does the solves of one tracker or stream, and keeps the last graph's layout."""
+
+    def __init__(self, options: Options, *, edges_last: bool) -> None:
+        self._options, self._edges_last = options, edges_last
+        self._solver: Solver | None = None
+
+    def _solver_for(self, problem: Problem) -> Solver:
+        if not self._edges_last:
+            return Solver(problem, self._options)
+        if self._solver is None or self._solver.work.problem.edges is not problem.edges:
+            self._solver = Solver(problem, self._options)
+        else:
+            self._solver.set_loss(problem.form)
+        return self._solver
+
+    def start(self, problem: Problem, alpha: float, allowed: float, n_rows: int) -> Outcome:
+        """Solve from nothing: to the tolerance, and on until the gap is within `allowed`."""
+        first = self.solve(problem, alpha, None)
+        later = self.restore(first.fit, Journal(), allowed, n_rows)
+        return first if later.action == "kept" else later._replace(action="solved")
+
+    def solve(
+        self, problem: Problem, alpha: float, old: Fit | None, max_gap: float | None = None
+    ) -> Outcome:
+        """Solve everything, to the tolerance or to `max_gap`."""
+        solver = self._solver_for(problem)
+        start = None if old is None else old.point._replace(falls_short=False)
+        found, _, V = solver.solve_in_detail(alpha, start, max_gap=max_gap)
+        solver.release()
+        if max_gap is None:
+            warn_unless_converged(found, self._options, stacklevel=4)
+        point = Start(found.x, found.centers, found.dual, alpha)
+        if old is None:
+            fit = Fit(problem, self._options, point, np.full(len(found.x), -1), 0, V)
+        else:
+            fit = old.successor(point, V)
+        return Outcome(fit, "solved", found.n_iter)
+
+    def _solve_once(self, fit: Fit, max_gap: float) -> Outcome:
+        """Solve everything, and leave the certificate to the new fit."""
+        solver = self._solver_for(fit.problem)
+        (x, centers, dual, V), n_iter = solver.propose(fit.point, max_gap)
+        solver.release()
+        return Outcome(fit.successor(Start(x, centers, dual[:], fit.alpha), V), "solved", n_iter)
+
+    def restore(self, fit: Fit, journal: Journal, allowed: float, n_rows: int) -> Outcome:
+        """Bring the gap within `allowed`, by the first way that does."""
+        if fit.terms().gap <= allowed:
+            return Outcome(fit, "kept")
+        if repair(fit, journal, allowed, n_rows):
+            return Outcome(fit, "repaired")
+        has_crept = fit.terms().gap < _CREEP * allowed
+        moved = None if has_crept else recenter(fit, allowed)
+        if moved and moved.terms().gap <= allowed:
+            return Outcome(moved, "repaired")
+        goal = allowed * (_AFTER_CREEP if has_crept else _AFTER_A_JUMP)
+        outcome = self._solve_once(fit, goal)
+        if outcome.fit.terms().gap > allowed and outcome.n_iter < self._options.max_iter:
+            outcome = self.solve(fit.problem, fit.alpha, outcome.fit, goal)
+        if (gap := outcome.fit.terms().gap) > allowed:
+            bound = math.sqrt(gap / fit.problem.form.modulus)
+            message = f"The error bound {bound:.3g} is above the threshold; raise it or max_iter."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return outcome
