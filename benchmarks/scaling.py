@@ -2,6 +2,9 @@
 
 import argparse
 import functools
+import gc
+import pickle
+import sys
 import time
 import tracemalloc
 from pathlib import Path
@@ -161,17 +164,37 @@ def bandwidth():
         )
 
 
+def _updates(what, p, run):
+    worked = np.mean([action != "kept" for action in run.actions])
+    shares = f"{worked:.0%}", f"{run.actions.count('solved') / len(run.actions):.0%}"
+    times = 1e3 * run.seconds.mean(), run.speed_up, run.seconds.max() / run.restart
+    row(what, p, run.threshold, *shares, *times)
+
+
 def tracking():
-    header("Tracker against a cold solve", "change", "p", "speed-up", "actions")
+    names = "p", "threshold", "did work", "solved all", "ms", "speed-up", "slowest over a restart"
+    header("Stream, 10 rows in and 10 out, against a new graph and a cold solve", "data", *names)
+    for name in ("moons-100000", "moons-1000000", "blobs-100000-50"):
+        for p in (1, 2):
+            _updates(name, p, streams.slide(name, p, 120 if name.startswith("moons") else 20))
+    header("Tracker on moons-100000 against a cold solve", "change", *names)
     for change in streams.CHANGES:
         for p in (1, 2):
-            speed_up, actions = streams.follow(change, p)
-            row(
-                change,
-                p,
-                speed_up,
-                ", ".join(f"{n} {action}" for action, n in sorted(actions.items())),
-            )
+            _updates(change, p, streams.follow(change, p))
+
+
+def endurance():
+    header(
+        "A window of 500 rows", "updates", "blocks allocated", "gap kept over gap afresh, less 1"
+    )
+    rng = np.random.default_rng(0)
+    stream = gf.Stream(rng.random((500, 2)), 0.01, 4, threshold=0.05)
+    for done in range(1, 100_001):
+        bound = stream.update(rng.random(2), remove=done - 1).error_bound
+        if done in (1000, 10_000, 100_000):
+            gc.collect()
+            blocks, afresh = sys.getallocatedblocks(), pickle.loads(pickle.dumps(stream))
+            row(done, blocks, bound**2 / afresh.snapshot()[2].gap - 1)
 
 
 def startup():
@@ -216,7 +239,18 @@ def features():
 
 PARTS = {
     f.__name__: f
-    for f in (threads, routes, growth, memory, bandwidth, tracking, startup, dask, features)
+    for f in (
+        threads,
+        routes,
+        growth,
+        memory,
+        bandwidth,
+        tracking,
+        endurance,
+        startup,
+        dask,
+        features,
+    )
 }
 
 if __name__ == "__main__":

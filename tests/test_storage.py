@@ -133,3 +133,14 @@ def test_version_1_pickles_go_on_working():
     assert np.array_equal(saved["evolving"].update(moved).edges, gf.knn_graph(moved, 3).edges)
     step = saved["tracker"].update(loss := gf.RidgeLoss(moved, rows[:, 0], 1.0))
     check_certificate(step.solution, loss, gf.grid_graph(16), 1.0)
+
+
+def test_version_2_streams_open():
+    stream = gf.load(VERSION_1.with_name("version2") / "stream.gf")
+    assert (stream.ids.tolist(), stream.cluster_ids().tolist()) == (
+        [1, 2, 3, 4, 5],
+        [0, 0, 1, 1, 1],
+    )
+    assert stream.centers()[:, 0] == pytest.approx([1.5, 1.5, 11, 11, 11])
+    change = stream.update([0.5])
+    assert (change.inserted.tolist(), stream.cluster_ids([6]).tolist()) == ([6], [0])

@@ -1,47 +1,78 @@
-"""The tracker's mean update against a cold solve to the same certified error, on 100,000 rows."""
+"""Updates against starting again, at a threshold too tight to absorb a change."""
 
-import collections
 import time
+from typing import NamedTuple
 
 import numpy as np
 
 import graphfuse as gf
 
-from .workloads import best_times, problem
+from .workloads import best_times, points
 
-# The share of the rows that move at each step, and how far, in median neighbour distances.
-CHANGES = {
-    "0.1% of rows by 1": (0.001, 1.0),
-    "0.1% of rows by 10": (0.001, 10.0),
-    "all rows by 0.01": (1.0, 0.01),
-    "all rows by 0.3": (1.0, 0.3),
-}
-ALPHA = 0.3
+TOL = 1e-5  # the threshold is the error that this relative gap proves
+# How many rows move at each step, and how far in each feature, in median neighbour distances.
+CHANGES = {"10 rows by 3": (10, 3), "100 rows by 3": (100, 3), "all rows by 0.03": (None, 0.03)}
+_SETTLING = 10  # steps that compile, and use up the first solve's margin
 
 
-def follow(change, p):
-    """Return the speed-up over the whole stream, and how often each action was taken."""
-    loss, graph = problem("moons-100000")
-    rows, rng, (share, distance) = loss.A.copy(), np.random.default_rng(0), CHANGES[change]
-    step_size = distance * np.median(np.linalg.norm(np.subtract(*rows[graph.edges.T]), axis=1))
-    # Small moves need a long stream, so that the refits which they add up to are counted.
-    n_steps = 400 if share * distance**2 < 0.01 else 40
-    warm_up = gf.Tracker(loss, graph, ALPHA, p=p)
-    for moved in (rows + (np.arange(len(rows)) == 0)[:, None], 1.01 * rows):
-        warm_up.update(gf.SquaredLoss(moved))
+class Run(NamedTuple):
+    seconds: np.ndarray
+    actions: list
+    restart: float
+    threshold: float
 
-    tracker, spent, actions = gf.Tracker(loss, graph, ALPHA, p=p), 0.0, collections.Counter()
-    for _ in range(n_steps):
-        moving = rng.choice(len(rows), int(share * len(rows)), replace=False)
-        rows[moving] += step_size * rng.normal(size=(len(moving), 2)) / np.sqrt(2)
-        loss = gf.SquaredLoss(rows)
+    @property
+    def speed_up(self):
+        return self.restart / self.seconds.mean()
+
+
+def _setting(rows, name, p):
+    # On moons, alpha follows the distance between neighbours, which keeps the clusters' size.
+    alpha = 0.02 * (1e5 / len(rows)) ** 0.5 if name.startswith("moons") else 0.3
+    loss, graph = gf.SquaredLoss(rows), gf.knn_graph(rows)
+    (cold,) = best_times(lambda: gf.solve(loss, graph, alpha, p, tol=TOL), seconds=1)
+    threshold = (TOL * gf.solve(loss, graph, alpha, p, tol=TOL).objective) ** 0.5
+    return graph, alpha, cold, threshold
+
+
+def _timed(updates):
+    seconds, actions = [], []
+    for update in updates:
         started = time.perf_counter()
-        step = tracker.update(loss)
-        spent += time.perf_counter() - started
-        actions[step.action] += 1
-    tol = tracker.threshold**2 / step.solution.objective
-    (cold,) = best_times(lambda: gf.solve(loss, graph, ALPHA, p, tol=tol), seconds=1)
-    return cold * n_steps / spent, dict(actions)
+        actions.append(update().action)
+        seconds.append(time.perf_counter() - started)
+    return np.array(seconds[_SETTLING:]), actions[_SETTLING:]
+
+
+def follow(change, p, name="moons-100000", n_steps=40):
+    """Run a tracker on a fixed graph. Starting again is a cold solve."""
+    rows, rng, (count, distance) = points(name), np.random.default_rng(0), CHANGES[change]
+    graph, alpha, cold, threshold = _setting(rows, name, p)
+    near = np.median(np.linalg.norm(np.subtract(*rows[graph.edges.T]), axis=1))
+    tracker = gf.Tracker(gf.SquaredLoss(rows), graph, alpha, threshold=threshold, p=p)
+
+    def updates():
+        for _ in range(_SETTLING + n_steps):
+            moving = rng.choice(len(rows), count or len(rows), replace=False)
+            rows[moving] += distance * near * rng.normal(size=(len(moving), rows.shape[1]))
+            yield lambda: tracker.update(gf.SquaredLoss(rows))
+
+    return Run(*_timed(updates()), cold, threshold)
+
+
+def slide(name, p, n_steps=120, batch=10):
+    """Run a stream through a sliding window. Starting again is a new graph and a cold solve."""
+    kind, n, *features = name.split("-")
+    n, total = int(n), _SETTLING + n_steps
+    rows = points("-".join([kind, str(n + batch * total), *features]))
+    _, alpha, cold, threshold = _setting(rows[:n], name, p)
+    (search,) = best_times(lambda: gf.knn_graph(rows[:n]), seconds=1)
+    stream = gf.Stream(rows[:n], alpha, threshold=threshold, p=p)
+    updates = (
+        lambda k=k: stream.update(rows[n + k : n + k + batch], remove=range(k, k + batch))
+        for k in range(0, batch * total, batch)
+    )
+    return Run(*_timed(updates), search + cold, threshold)
 
 
 class Tracking:
@@ -50,4 +81,21 @@ class Tracking:
     unit = "times"
 
     def track_speed_up(self, change, p):
-        return follow(change, p)[0]
+        return follow(change, p).speed_up
+
+
+class Streaming:
+    params = (["moons-100000", "blobs-100000-50"], [1, 2])
+    param_names = ["data", "p"]
+    timeout = 600
+
+    def setup_cache(self):
+        return {(name, p): slide(name, p).seconds for name in self.params[0] for p in (1, 2)}
+
+    def track_updates_per_second(self, seconds, name, p):
+        return 1 / seconds[name, p].mean()
+
+    def track_slowest_update(self, seconds, name, p):
+        return seconds[name, p].max()
+
+    track_updates_per_second.unit, track_slowest_update.unit = "updates/s", "seconds"

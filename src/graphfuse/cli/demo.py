@@ -16,20 +16,18 @@ _CHANGED = 20  # images in each change
 
 def _follow(images: Floats, alpha: float) -> list[dict[str, Any]]:
     """Smudge, drop and add some images, and keep the solution current."""
-    rng, rows = np.random.default_rng(0), np.arange(len(images))
-    smudged = images + 0.2 * rng.normal(size=images.shape) * (rows < _CHANGED)[:, None]
-    changes = {
-        f"{_CHANGED} images are smudged": (smudged, rows),
-        f"{_CHANGED} images leave": (smudged[:-_CHANGED], rows[:-_CHANGED]),
-        "they come back": (smudged, np.where(rows < len(rows) - _CHANGED, rows, -1)),
+    noise = 0.4 * np.random.default_rng(0).normal(size=images[:_CHANGED].shape)
+    first, last = np.arange(_CHANGED), len(images) - 1 - np.arange(_CHANGED)
+    changes: dict[str, dict[str, Any]] = {
+        f"{_CHANGED} images are smudged": {"move": (first, images[first] + noise)},
+        f"{_CHANGED} others leave": {"remove": last},
+        "they come back": {"insert": images[last]},
     }
-    neighbors, steps = gf.EvolvingGraph(images), []
-    tracker = gf.Tracker(gf.SquaredLoss(images), neighbors.graph, alpha)
-    for name, (data, previous) in changes.items():
-        before = tracker.cluster_ids[previous]
-        step = tracker.update(gf.SquaredLoss(data), neighbors.update(data, previous), previous)
-        moved = int(np.sum((step.cluster_ids != before) & (previous >= 0)))
-        steps.append({"change": name, "relabelled": moved, "error_bound": step.error_bound})
+    stream, steps = gf.Stream(images, alpha), []
+    for name, edit in changes.items():
+        change = stream.update(**edit)
+        figures = {"relabelled": len(change.relabelled), "error_bound": change.error_bound}
+        steps.append({"change": name} | figures)
     return steps
 
 

@@ -33,6 +33,7 @@ def _exercise(n_features: int) -> None:
     tracker = gf.Tracker(loss, chain, 0.1, n_jobs=1)
     rows[0] += 10
     tracker.update(gf.SquaredLoss(rows))
+    gf.Stream(rows, 0.1, n_jobs=1).update(rows[:1] + 1, ([0], rows[1:2]), [1])
     for spread in (1, 1e-9):  # float32 and float64
         search_tree(np.sign(rows[:, :1]) + spread * rows, rows[:1], 1, 1)
     project_rows(rows, np.ones(n), 2.0)

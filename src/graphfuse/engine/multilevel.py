@@ -5,6 +5,7 @@ is solved, by this same method, and the change in its flows is shared among the 
 only a starting point: the gap is always that of the full problem.
 """
 
+import enum
 import functools
 
 import numpy as np
@@ -33,6 +34,15 @@ _LEAST_PROGRESS = 5  # a cycle that lowers the gap less is no better than plain 
 _NEARLY = 3  # times the goal; from here sweeps finish sooner than another cycle
 _LEAST_BUDGET = 400  # iterations; more than the steps above can take together
 _SAMPLE = 1000
+
+
+class Readiness(enum.IntEnum):
+    """What is known of the flows that a solve starts from."""
+
+    COLD = 0
+    NEAR = 1  # worth keeping under a coarse correction
+    WARM = 2  # worth some sweeps before that
+    MAY_BE_DONE = 3  # worth a test before those
 
 
 class Level(Sweeps):
@@ -65,20 +75,17 @@ class Level(Sweeps):
         moved = lengths > 1e-100
         return float(np.median(pulls[moved] / lengths[moved])) / 2 if moved.any() else 0.0
 
-    def solve(self, monitor: Monitor, *, warm: bool = False, is_near: bool = False) -> None:
-        """Reach the monitor's goal at the flows' factor.
-
-        `warm` says that the flows may be there already, and `is_near` that they are worth keeping.
-        """
-        if self.is_close and warm and self.run(monitor, pause=_WARM_ITERATIONS):
-            return
-        warm, is_near = warm and not monitor.n_iter, is_near or warm
+    def solve(self, monitor: Monitor, start: Readiness) -> None:
+        """Reach the monitor's goal at the flows' factor."""
+        feasible = start is Readiness.MAY_BE_DONE
+        if start >= Readiness.WARM and len(self.rows) >= _FEWEST_NODES:
+            if self.run(monitor, feasible=feasible, pause=_WARM_ITERATIONS):
+                return
+            feasible = False
         reach = self._reach_per_factor * self.flows.factor
         is_long = reach >= _COARSEN_FROM_REACH or (self.is_coarse and self.groupings)
         if is_long and monitor.remaining > _LEAST_BUDGET:
-            if warm and self.run(monitor, feasible=True, pause=_WARM_ITERATIONS):
-                return
-            is_near = is_near or self.is_predicted
+            is_near = start >= Readiness.NEAR or self.is_predicted
             if self._below is None:
                 self._below = self._contract(monitor)
                 is_near = is_near and bool(self.groupings)  # finding groups clears the flows
@@ -86,8 +93,7 @@ class Level(Sweeps):
                 self._correct(*self._below, monitor, is_near)
                 if self.groupings and reach and self._cycle(*self._below, monitor):
                     return
-            warm = False
-        self.run(monitor, feasible=warm)
+        self.run(monitor, feasible=feasible)
 
     def _cycle(self, coarsening: Coarsening, level: "Level", monitor: Monitor) -> bool:
         """Sweep and correct in turn while that pays. Tell whether the goal was met.
@@ -150,7 +156,7 @@ class Level(Sweeps):
         )
         if not self.is_coarse:
             goal.tighten()  # which leaves the full problem most of the goal to spend
-        level.solve(goal, is_near=is_near)
+        level.solve(goal, Readiness.NEAR if is_near else Readiness.COLD)
         coarsening.correct(restricted)
         self.restart()
         # Sweeps over all edges would undo the coarse flow before it found its way through.

@@ -14,7 +14,7 @@ _LONGEST_FLOAT32_RUN = 1000
 _MOST_FLOAT32_CHECKS = 4
 _LOOSE_TOLERANCE = 1e-6  # above this, checks that fail are no sign of rounding
 _AMPLE = 8
-_TINY = 20_000  # values; on fewer, the calls around a batch cost more than a few iterations
+_BATCH_VALUES = 600_000  # on less work, the calls around a batch cost more than its iterations
 _TRUST = 0.85  # a full step along the line would carry the last two solves' errors too far
 
 
@@ -27,7 +27,7 @@ class Sweeps:
         self._earlier: tuple[float, Array] | None = None
         self.is_predicted = False
         self.is_close = False  # whether the flows miss the goal, but one batch may reach it
-        self._least_batch = 4 if flows.values.size > _TINY else 12
+        self._least_batch = int(np.clip(_BATCH_VALUES // flows.values.size, 4, 12))
         self._load_target()
 
     def _load_target(self) -> None:
@@ -139,7 +139,7 @@ class Sweeps:
         gap_per_gain = np.ones(n_blocks)  # predicts a block's gap from its last batch's gain
         checked_at = np.full(n_blocks, np.inf)
         n_checks = np.zeros(n_blocks, int)
-        if (feasible and not self.is_close) or budget == 0:
+        if feasible or budget == 0:
             gaps = self.measure(active)
             monitor.report(values.sum() + gaps.sum(), gaps.sum())
             active = active[gaps > monitor.goal(values + gaps, n_blocks)]

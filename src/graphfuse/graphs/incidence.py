@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.kernels import incidence, regions
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, union
 
 
 class Region(NamedTuple):
@@ -59,7 +59,7 @@ class Incidence:
     ) -> Indices:
         """Return the rows that the seeds' budgets reach in any span of columns, or over `most`."""
         rows, marks = np.empty(self._n_nodes + 1, np.int64), self._marks
-        found = distinct = np.unique(seeds)
+        found = distinct = union(seeds)
         for span in spans:
             np.maximum.at(marks, seeds, budgets.astype(np.int32))
             rows[: len(distinct)], size = distinct, len(distinct)
@@ -67,8 +67,7 @@ class Incidence:
                 self.lists, centers, *span, open_cost, marks, rows, size, most
             )
             marks[rows[:size]] = -1
-            found = np.sort(np.append(found, rows[:size]))
-            if len(found := found[np.diff(found, prepend=-1) > 0]) > most:
+            if len(found := union(found, rows[:size])) > most:
                 break
         return found
 

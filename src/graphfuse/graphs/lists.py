@@ -10,7 +10,7 @@ from graphfuse.graphs.rows import next_rows
 from graphfuse.graphs.search import drop_self, exact_search
 from graphfuse.kernels.lists import add_to_lists, drop_from_lists, measure_lists
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.support.arrays import Floats, Indices, padded
+from graphfuse.support.arrays import Floats, Indices, padded, union
 from graphfuse.support.journal import Journal
 
 LOCAL_SHARE = 0.05  # of the rows; for more changes, one search of everything is faster
@@ -85,7 +85,7 @@ class NeighborLists:
         """Take rows out while `points` still holds them. Return the rows that listed them."""
         hits = self.index.probe(rows, 0)[2]
         self.index.remove(rows)
-        owners, places = np.unique(hits[:, 0], return_inverse=True)
+        places = np.searchsorted(owners := union(hits[:, 0]), hits[:, 0])
         lists, distances = self.lists.take(owners, axis=0), self.distances.take(owners, axis=0)
         drop_from_lists(distances, lists, places, hits[:, 1].copy())
         self._write(journal, owners, lists, distances, self.reaches[owners])
@@ -104,7 +104,7 @@ class NeighborLists:
             self._index = None
         reached, bereaved = self._enter(journal, rows), bereaved[self.is_used[bereaved]]
         self._refill(journal, bereaved)
-        return np.unique(np.concatenate([rows, reached, bereaved]))
+        return union(rows, reached, bereaved)
 
     def _enter(self, journal: Journal, rows: Indices) -> Indices:
         """Give rows of the index their lists, and their places in the lists that reach them."""
@@ -113,7 +113,7 @@ class NeighborLists:
         lists, distances, hits, lengths = self.index.probe(rows, self.k + _SPARE)
         self._write(journal, rows, lists, distances, distances[:, -2])
         self.n_searched += len(rows)
-        owners, places = np.unique(hits[:, 0], return_inverse=True)
+        places = np.searchsorted(owners := union(hits[:, 0]), hits[:, 0])
         lists, distances = self.lists.take(owners, axis=0), self.distances.take(owners, axis=0)
         reaches = self.reaches[owners]
         add_to_lists(distances, lists, reaches, places, hits[:, 1].copy(), lengths)

@@ -70,11 +70,11 @@ class Start(NamedTuple):
     centers: Floats
     dual: Floats
     alpha: float
-    falls_short: bool = False  # known to be feasible for this alpha, and to miss the goal
+    excess: float = 0.0  # if it is known to be feasible at this alpha: its gap over the goal
 
     def dual_at(self, alpha: float, p: float, n_threads: int) -> Floats:
         """Return a feasible dual for another alpha."""
-        if self.falls_short:
+        if self.excess:
             return self.dual
         # Inside a cluster it is the flow alpha * λ that carries over, not λ.
         dual = self.dual * min(self.alpha / alpha, 1e100)

@@ -32,3 +32,12 @@ def padded(array: Array, length: int, filler: Any = 0) -> Array:
     result = np.empty((length, *array.shape[1:]), array.dtype)
     result[: len(array)], result[len(array) :] = array, filler
     return result
+
+
+def union(*parts: Indices) -> Indices:
+    """Return the distinct values, ascending. NumPy's own hashes first, which takes far longer."""
+    values = np.concatenate(parts, axis=None)
+    values.sort()
+    is_new = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=is_new[1:])
+    return values.compress(is_new)

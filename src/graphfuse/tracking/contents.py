@@ -15,7 +15,7 @@ from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
-from graphfuse.support.arrays import Floats, Indices, padded
+from graphfuse.support.arrays import Floats, Indices, padded, union
 from graphfuse.support.journal import Journal
 from graphfuse.tracking.arrangement import Arrangement
 from graphfuse.tracking.edits import Edit
@@ -127,18 +127,18 @@ class Contents:
         moved = self.roster.slots[edit.moved]
         arrivals, departures = self.roster.admit(journal, ids, edit.removed)
         leaving, placed = np.append(moved, departures), np.append(moved, arrivals)
-        changed = rows = np.unique(np.append(leaving, arrivals))
+        changed = rows = union(leaving, arrivals)
         if self.wiring is None:
             journal.write(self.points, moved, edit.values)
         else:
             neighbors = self.wiring.neighbors
             bereaved = neighbors.remove(journal, leaving)
             journal.write(self.points, placed, np.concatenate([edit.values, edit.inserted]))
-            affected = np.union1d(neighbors.add(journal, placed, bereaved), departures)
+            affected = union(neighbors.add(journal, placed, bereaved), departures)
             if (rewired := self.wiring.rewire(journal, fit, affected, moved)) is None:
                 return None
             self._place(journal, fit, arrivals, departures, neighbors.lists)
-            rows = np.union1d(changed, rewired)
+            rows = union(changed, rewired)
         fit.recount(fit.incidence.region(rows))
         if self.spread is not None:
             self.spread.recount(changed)

@@ -63,8 +63,8 @@ class Fit:
 
     @property
     def point(self) -> Start:
-        """The arrays, as the warm start of a solve that is needed."""
-        return Start(self.x, self.centers, self.dual, self.alpha, falls_short=True)
+        """The arrays, as a warm start."""
+        return Start(self.x, self.centers, self.dual, self.alpha)
 
     @property
     def is_coupled(self) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from graphfuse.kernels import components
 from graphfuse.kernels.components import Components
 from graphfuse.kernels.incidence import Lists
-from graphfuse.support.arrays import Array, Indices
+from graphfuse.support.arrays import Array, Indices, union
 
 
 def _best_of_each(groups: Indices, scores: Indices) -> Indices:
@@ -94,10 +94,14 @@ class Clusters:
         It looks only at the logged rows. The others of a cluster had one id, and count as one row.
         """
         state = self._state
-        rows = np.union1d(self._logged(), arrivals)
+
+        def changed() -> Indices:
+            rows = union(self._logged(), arrivals, departures)
+            return np.delete(rows, np.searchsorted(rows, departures))
+
         id_of_number = np.empty(len(state.sizes), np.int64)
         id_of_number[state.before[self._logged()]] = ids[self._logged()]
-        alive = np.setdiff1d(rows, departures, assume_unique=True)
+        alive = changed()
         kinds, firsts, members = np.unique(state.numbers[alive], True, True)
         labels = np.argsort(np.argsort(firsts))
         rest = state.sizes[kinds] - np.bincount(members, minlength=len(kinds))
@@ -112,6 +116,6 @@ class Clusters:
         names = found[firsts]
         if len(renamed := large[names[large] != rest_ids]):
             components.log_components(lists, state, alive[firsts[renamed]])
-            alive = np.setdiff1d(np.union1d(self._logged(), arrivals), departures)
+            alive = changed()
         self.forget_changes()
         return alive, names[np.searchsorted(kinds, state.numbers[alive])], next_id

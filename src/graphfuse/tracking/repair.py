@@ -17,7 +17,8 @@ from graphfuse.tracking.fit import Fit
 # solve of everything removes more gap for the time.
 _WORTHWHILE = 150
 _LEAST_LEVEL = 1 / 16  # of the allowed gap: what counts in data too small for the rule above
-_MOST_WORK = 0.4  # of the rows, over all rounds; beyond it a solve of everything is as quick
+_MOST_WORK = 0.22  # of the rows, over all rounds; beyond it a solve of everything is as quick
+_FEW_ROWS = 1500  # a solve of fewer costs mostly its calls
 _ROUNDS = 4
 _SPILL = 0.1  # of the gap: about what a region clears besides the terms of its seeds
 # A region spreads from each bad row by a budget, which grows with each tenfold of the row's gap.
@@ -46,14 +47,18 @@ def repair(fit: Fit, journal: Journal, allowed: float, n_rows: int) -> bool:
     level = allowed * min(_WORTHWHILE / n_rows, _LEAST_LEVEL)
     if fit.is_coupled or not fit.alpha or not level:
         return False
-    room, gap = int(_MOST_WORK * n_rows), fit.terms().gap
+    room, gap = max(int(_MOST_WORK * n_rows), min(n_rows // 2, _FEW_ROWS)), fit.terms().gap
     least, per_decade, open_cost = _SPREAD[fit.problem.p == 1]
+    crowding = max(np.log2(fit.x.shape[1]), 1) ** 1.5  # with more features, a step reaches far more
+    one_step = 1 if fit.problem.p == 1 else open_cost
     for attempt in range(_ROUNDS):
         seeds, gaps = _worst_rows(fit, level)
         if gap - gaps.sum() > allowed + _SPILL * gap or not 0 < len(seeds) <= room:
             return False
         decades = np.minimum(np.log10(gaps) - np.log10(level), 12)
-        budgets = (least + per_decade * decades) * (1 + attempt / 2)
+        budgets = np.maximum((least + per_decade * decades) / crowding, one_step) * (
+            1 + attempt / 2
+        )
         rows = fit.incidence.grow(
             seeds, budgets, fit.centers, _fusing_together(fit), open_cost, room
         )
@@ -80,7 +85,7 @@ def _solve_region(fit: Fit, journal: Journal, region: Region, max_gap: float) ->
     )
     start = fit.x.take(rows, axis=0), fit.centers.take(rows, axis=0), fit.dual.take(inside, axis=0)
     solver = Solver(part, dataclasses.replace(fit.options, callback=None))
-    found, _ = solver.propose(Start(*start, alpha, falls_short=True), max_gap)
+    found, _ = solver.propose(Start(*start, alpha, excess=np.inf), max_gap)
 
     # A cluster that goes on outside the region keeps its centre, so that it stays whole.
     x = centers = found.centers.copy()

@@ -5,7 +5,7 @@ import numpy as np
 from graphfuse.graphs.components import edge_lengths
 from graphfuse.graphs.knn import weigh
 from graphfuse.graphs.lists import NeighborLists
-from graphfuse.support.arrays import Indices
+from graphfuse.support.arrays import Indices, union
 from graphfuse.support.journal import Journal
 from graphfuse.tracking.fit import Fit
 
@@ -29,7 +29,7 @@ class Wiring:
         pairs = np.column_stack([np.repeat(rows, k), nearest.ravel()])
         found = fit.incidence.find(pairs)
         missing = np.sort(pairs[(found < 0) & (pairs[:, 1] >= 0)], axis=1)
-        keys = np.unique(missing[:, 0] << 32 | missing[:, 1])
+        keys = union(missing[:, 0] << 32 | missing[:, 1])
         fresh = np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
         if self.n_edges + len(fresh) > len(fit.dual):
             return None
@@ -42,10 +42,10 @@ class Wiring:
         fit.cut(journal, doubtful[~stays])
         fit.join(journal, self.n_edges, fresh)
 
-        weighed = self.n_edges + np.arange(len(fresh))
+        weighed: Indices = self.n_edges + np.arange(len(fresh))
         journal.assign(self, n_edges=self.n_edges + len(fresh))
         if len(moved):
-            weighed = np.union1d(weighed, fit.incidence.region(np.sort(moved)).touched)
+            weighed = union(weighed, fit.incidence.region(np.sort(moved)).touched)
         edges = fit.problem.edges.take(weighed, axis=0)
         lengths = edge_lengths(edges, self.neighbors.points)
         journal.write(fit.problem.weights, weighed, weigh(lengths, self.typical, self._weighting))

@@ -62,7 +62,7 @@ class Upkeep:
     ) -> Outcome:
         """Solve everything, to the tolerance or to `max_gap`."""
         solver = self._solver_for(problem)
-        start = None if old is None else old.point._replace(falls_short=False)
+        start = None if old is None else old.point
         found, _, V = solver.solve_in_detail(alpha, start, max_gap=max_gap)
         solver.release()
         if max_gap is None:
@@ -77,7 +77,8 @@ class Upkeep:
     def _solve_once(self, fit: Fit, max_gap: float) -> Outcome:
         """Solve everything, and leave the certificate to the new fit."""
         solver = self._solver_for(fit.problem)
-        (x, centers, dual, V), n_iter = solver.propose(fit.point, max_gap)
+        excess = fit.terms().gap / max_gap if max_gap else math.inf
+        (x, centers, dual, V), n_iter = solver.propose(fit.point._replace(excess=excess), max_gap)
         solver.release()
         return Outcome(fit.successor(Start(x, centers, dual[:], fit.alpha), V), "solved", n_iter)
 

@@ -5,13 +5,14 @@ import numpy as np
 from graphfuse.engine.flows import Flows, UnstoredDual
 from graphfuse.engine.layout import Blocking
 from graphfuse.engine.monitor import Monitor
-from graphfuse.engine.multilevel import Level
+from graphfuse.engine.multilevel import Level, Readiness
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import Candidate
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
 
+_CLOSE = 50  # one batch of sweeps lowers the gap after a small change about this many times
 _LARGEST_STORED = 1 << 22  # values; beyond, exporting a dual twice is faster than finding it room
 
 
@@ -57,10 +58,12 @@ class Accelerated:
             self._level = build_level(work, alpha, 1e-6 if monitor.max_gap else monitor.tol)
         level, self._n_rejections = self._level, 0
         level.set_factor(work.units.factor(alpha))
+        readiness = Readiness.COLD
         if start is not None:
             level.flows.load(start.dual_at(alpha, work.problem.p, work.n_threads))
-            level.is_close = start.falls_short
-        level.solve(monitor, warm=start is not None)
+            level.is_close = 0 < start.excess < _CLOSE
+            readiness = Readiness.WARM if start.excess else Readiness.MAY_BE_DONE
+        level.solve(monitor, readiness)
         return self._export(level, alpha)
 
     def improve(self, alpha: float, monitor: Monitor) -> Candidate:
