@@ -176,7 +176,9 @@ def test_large_beta_leaves_the_data_alone(s):
 @pytest.mark.parametrize("p", [1, 2])
 def test_long_chain(p, alpha):
     walk = np.random.default_rng(0).normal(size=(10_000, 2)).cumsum(axis=0)
-    solution = certified(gf.SquaredLoss(walk), gf.grid_graph(10_000), alpha, p, n_jobs=1)
+    edges = gf.grid_graph(10_000).edges
+    graph = gf.Graph(np.r_[edges, edges[:1]])  # one repeat keeps it from being a forest
+    solution = certified(gf.SquaredLoss(walk), graph, alpha, p, n_jobs=1)
     assert solution.n_iter < 2000  # without coarse levels, full fusion takes over 18,000
 
 
@@ -240,3 +242,46 @@ def test_array_types_give_the_same_bits():
 
 def test_one_dimensional_input_is_a_column():
     assert certified(gf.SquaredLoss(A[:, 0]), gf.knn_graph(A[:, 0]), 0.1).x.shape == (len(A), 1)
+
+
+@given(
+    n=st.integers(2, 40),
+    d=st.sampled_from([1, 3]),
+    shape=st.sampled_from(["paths", "tree", "star"]),
+    kind=st.sampled_from(["squared", "row weights"]),
+    alpha=st.sampled_from([0.01, 0.5, 4, 1e3, 1e200]),
+    seed=st.integers(0, 10**6),
+)
+def test_forests_are_solved_exactly(n, d, shape, kind, alpha, seed):
+    rng, nodes = np.random.default_rng(seed), np.arange(1, n)
+    parents = {"paths": nodes - 1, "tree": rng.integers(0, nodes), "star": 0 * nodes}[shape]
+    edges = rng.permutation(n)[rng.permuted(np.column_stack([nodes, parents]), axis=1)]
+    graph = gf.Graph(rng.permutation(edges), rng.choice([0, 0.1, 1, 1, 7], n - 1), n)
+    loss = make_loss(kind, rng.integers(-9, 9, (n, d)) / 3)
+    assert certified(loss, graph, alpha, tol=1e-11).n_iter == 0
+
+
+@pytest.mark.parametrize("shape", ["chain", "tree"])
+def test_large_forests(shape):
+    rng, nodes = np.random.default_rng(0), np.arange(1, 50_000)
+    parents = nodes - 1 if shape == "chain" else np.maximum(nodes - rng.integers(1, 4, 49_999), 0)
+    loss, graph = (
+        gf.SquaredLoss(1e6 + rng.normal(size=50_000).cumsum()),
+        gf.Graph(np.c_[nodes, parents]),
+    )
+    for alpha in (1, 1e3, 1e9):
+        assert certified(loss, graph, alpha).n_iter == 0
+
+
+def test_few_edges_with_a_cycle_are_no_forest():
+    assert certified(LOSS, gf.Graph([[0, 1], [1, 2], [2, 0]], n_nodes=len(A)), 5).n_iter > 0
+
+
+@pytest.mark.parametrize("n_hubs", [1, 6])
+@pytest.mark.parametrize("route", [{}, {"p": 2}, {"p": INF}, {"beta": 0.01}])
+def test_hubs_do_not_slow_the_sweeps(route, n_hubs):
+    rng, rim = np.random.default_rng(0), np.arange(n_hubs, 4000)
+    spokes = np.column_stack([rng.integers(0, n_hubs, 2 * len(rim)), np.tile(rim, 2)])
+    graph = gf.Graph(np.r_[rng.permuted(spokes, axis=1), np.c_[rim, np.roll(rim, 1)]])
+    loss = make_loss("squared" if n_hubs == 1 else "row weights", rng.normal(size=(4000, 2)))
+    assert certified(loss, graph, 0.5, **route).n_iter < 500

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from graphfuse.engine.layout import Blocking, Layout
+from graphfuse.engine.stars import find_stars
 from graphfuse.kernels import snap, sweep, transfer
 from graphfuse.kernels.columns import columns_of
+from graphfuse.kernels.hubs import relax_stars
 from graphfuse.kernels.network import Network
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
@@ -55,6 +57,9 @@ class Flows:
         n_forests = blocking.width if p == 1 else 1
         self.parents = np.empty((*self.node_shape[:2], n_forests), np.uint32)
         self.factor = 0.0
+        self._stars = find_stars(layout, self.exact_mobility)
+        most = 0 if self._stars is None else int(np.diff(self._stars.starts).max())
+        self._star_room = np.empty((3, most, blocking.width))
         self._allocate(dtype)
 
     def _allocate(self, dtype: Any) -> None:
@@ -136,7 +141,7 @@ class Flows:
     def iterate(self, blocks: Indices, count: int, last_x: Array | None = None) -> None:
         """Run accelerated sweep pairs. Without `last_x`, the caller has extrapolated `x`."""
         state = self.x, self.x[:0] if last_x is None else last_x, self.values, self.current
-        per_call = max(1, int(_VALUES_PER_CALL / self.values[0].size))
+        per_call = 1 if self._stars else max(1, int(_VALUES_PER_CALL / self.values[0].size))
         # One block a thread at a time: it stays in that thread's cache for all of its sweeps.
         for start in range(0, len(blocks), self.n_threads):
             wave = blocks[start : start + self.n_threads]
@@ -145,6 +150,9 @@ class Flows:
                 sweep.iterate(
                     self.n_threads, self.net, self.blocking.lanes, wave, *state, self.ages, pairs
                 )
+                for block in wave if self._stars else ():
+                    known = self._stars, self.net.radius, self.mobility, self.p, self.x[block]
+                    relax_stars(*known, self.values[block, self.current[block]], self._star_room)
 
     def add_divergence(self, blocks: Indices, out: Array, *, last: bool = False) -> None:
         """Add each node's net outflow to `out`, for the current flow or the one before."""
@@ -161,12 +169,13 @@ class Flows:
 
     def average(self, blocks: Indices, point: Array, out: Array) -> Floats:
         """Average `point` over the clusters that `snap` last found."""
-        moved = np.empty(len(blocks))
         mobility = self.mobility if point.dtype == self.dtype else self.exact_mobility
-        n_threads = min(self.n_threads, len(blocks))
-        snap.average(
-            n_threads, self.blocking.lanes, blocks, point, mobility, self.parents, out, moved
-        )
+        lanes, moved = self.blocking.lanes, np.empty(len(blocks))
+        if self.p == 1:
+            n_threads = min(self.n_threads, len(blocks))
+            snap.average_lanes(n_threads, lanes, blocks, point, mobility, self.parents, out, moved)
+        else:
+            moved[0] = snap.average_rows(lanes, point[0], mobility, self.parents[0], out[0])
         return moved
 
     def edge_gap(self, blocks: Indices, centers: Array) -> Floats:

@@ -15,6 +15,7 @@ from graphfuse.support.arrays import Floats, Indices
 
 _TILE_NODES = 1500
 _MOST_TILES = 128
+_HUB_DEGREE, _HUB_RATIO = 100, 20  # a hub has this many edges, and this many times the mean
 _VECTORS_APART = 4  # this many vectors in a row share no node, so the CPU can overlap them
 
 
@@ -52,6 +53,7 @@ class Layout(NamedTuple):
     edge_weights: Floats
     task_starts: Indices
     phase_starts: Indices
+    hubs: Indices  # nodes of far more than the usual degree
 
 
 def _count_tiles(n_nodes: int, n_edges: int, blocking: Blocking) -> int:
@@ -61,13 +63,13 @@ def _count_tiles(n_nodes: int, n_edges: int, blocking: Blocking) -> int:
     return min(max(1 << (n_nodes // _TILE_NODES).bit_length() >> 1, 4), _MOST_TILES)
 
 
-def order_nodes(edges: Indices, n_nodes: int, tile_size: int) -> tuple[Indices, Indices]:
-    """Return an order in which each run of `tile_size` nodes is compact, and its inverse."""
+def order_nodes(edges: Indices, n_nodes: int, tile_size: int) -> tuple[Indices, Indices, Indices]:
+    """Return an order with compact runs of `tile_size` nodes, its inverse, and the degrees."""
     starts, neighbors = np.zeros(n_nodes + 2, np.uint32), np.empty(2 * len(edges), np.uint32)
     schedule.fill_adjacency(edges.view(np.uint32), starts, neighbors)
     order, rank = np.empty(n_nodes, np.int32), np.full(n_nodes, -1, np.int32)
     schedule.grow_tiles(starts, neighbors, tile_size, order, rank)
-    return order, rank
+    return order, rank, np.diff(starts[:-1])
 
 
 def _plan_phases(counts: Indices, n_tiles: int) -> tuple[Indices, Indices]:
@@ -98,7 +100,8 @@ def build_layout(
     m = len(edges)
     n_tiles = _count_tiles(n_nodes, m, blocking)
     tile_size = -(-n_nodes // n_tiles)
-    order, rank = order_nodes(edges, n_nodes, tile_size)
+    order, rank, degrees = order_nodes(edges, n_nodes, tile_size)
+    hubs = rank[degrees >= max(_HUB_DEGREE, _HUB_RATIO * 2 * m / n_nodes)]
     ends, pairs = np.empty((m, 2), np.int32), np.empty(m, np.uint16)
     schedule.locate_edges(n_threads, edges, rank, tile_size, n_tiles, ends, pairs)
 
@@ -128,4 +131,6 @@ def build_layout(
     schedule.fill_slots(
         n_threads, records, record_starts, places, task_starts, edge_weights, n_nodes, *filled
     )
-    return Layout(order, heads, tails, weights, slots, edge_weights, task_starts, phase_starts)
+    return Layout(
+        order, heads, tails, weights, slots, edge_weights, task_starts, phase_starts, hubs
+    )

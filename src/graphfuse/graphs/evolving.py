@@ -12,6 +12,7 @@ from graphfuse.graphs.knn import (
 )
 from graphfuse.graphs.lists import NeighborLists, graph_of_lists
 from graphfuse.graphs.rows import check_previous_rows
+from graphfuse.kernels.threads import note_request
 from graphfuse.support.validation import as_table, check_choice, check_jobs
 
 
@@ -51,6 +52,7 @@ class EvolvingGraph:
         table = as_table("points", points)
         check_choice("weights", weights, WEIGHTINGS)
         check_jobs(n_jobs)
+        note_request(n_jobs)
         self._n_neighbors, self._weighting, self._n_jobs = n_neighbors, weights, n_jobs
         self._typical = 0.0
         k = count_neighbors(n_neighbors, len(table))

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from graphfuse.graphs.components import edge_lengths, label_components
 from graphfuse.graphs.graph import Graph, adopt, arrays_of
 from graphfuse.graphs.search import nearest_others
-from graphfuse.kernels.threads import resolve_threads
+from graphfuse.kernels.threads import note_request, resolve_threads
 from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.memory import require_memory
 from graphfuse.support.validation import as_count, as_table, check_choice, check_jobs
@@ -96,6 +96,7 @@ def knn_graph(
     check_choice("weights", weights, WEIGHTINGS)
     check_choice("method", method, ("auto", "exact", "nndescent"))
     check_jobs(n_jobs)
+    note_request(n_jobs)
     if random_state is None or isinstance(
         random_state, np.random.Generator | np.random.RandomState
     ):

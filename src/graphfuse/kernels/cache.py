@@ -63,6 +63,11 @@ class KernelCache(NullCache):
         for directory in cache_directories():
             yield directory, IndexDataCacheFile(str(directory), name, digest)
 
+    def holds(self, signature: Any, target_context: Any) -> bool:
+        """Tell whether a compilation has been saved."""
+        entries = self._entries(signature, target_context.codegen())
+        return any(os.path.exists(entry._index_path) for _, entry in entries)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the saved compilation, or None to have Numba compile."""
         target_context.refresh()

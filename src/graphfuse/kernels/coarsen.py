@@ -3,14 +3,14 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.kernels.jit import ParallelKernel, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, kernel
 from graphfuse.kernels.union_find import union
 from graphfuse.support.arrays import Array, Floats, Indices
 
 _CHUNK = 4096
 
 
-@kernel
+@helper
 def _join_chunk(heads: Indices, tails: Indices, y: Array, parents: Indices, chunk: int) -> None:
     for slot in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(heads))):
         head, tail = heads[slot], tails[slot]

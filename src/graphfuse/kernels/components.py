@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.kernels.incidence import Lists, span
-from graphfuse.kernels.jit import inline, kernel
+from graphfuse.kernels.jit import helper, inline, kernel
 from graphfuse.support.arrays import Array, Indices
 
 
@@ -30,7 +30,7 @@ def _log(state: Components, node: int) -> None:
         state.counts[1] += 1
 
 
-@kernel
+@helper
 def _search(lists: Lists, state: Components, first: int, second: int) -> tuple[int, int]:
     """Search from two nodes in turn until one search ends: return its queue and its length.
 
@@ -61,7 +61,7 @@ def _search(lists: Lists, state: Components, first: int, second: int) -> tuple[i
     return side, 0 if met else length
 
 
-@kernel
+@helper
 def _renumber(state: Components, side: int, length: int, number: int) -> None:
     for k in range(length):
         node = state.queues[side, k]

@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 
 from graphfuse.kernels.columns import Columns, count_columns
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, inline
 from graphfuse.kernels.simd import prefetch
 from graphfuse.kernels.union_find import union
 from graphfuse.support.arrays import Floats, Indices
@@ -19,7 +19,7 @@ def _prefetch_ends(edges: Indices, k: int, table: Floats, column: int) -> None:
     prefetch(table, edges[soon, 1] * table.shape[1] + column)
 
 
-@kernel
+@helper
 def _scatter_columns(
     columns: Columns,
     edges: Indices,
@@ -59,7 +59,7 @@ def scatter_dual(
         _scatter_columns(columns, edges, weights, alpha, dual, out, start, stop)
 
 
-@kernel
+@helper
 def _measure_chunk(
     columns: Columns,
     edges: Indices,
@@ -106,7 +106,7 @@ def measure_edges(
         _measure_chunk(columns, edges, y, dual, p, lengths, gaps, np.int64(chunk))
 
 
-@kernel
+@helper
 def _join_chunk(edges: Indices, lengths: Floats, parents: Indices, chunk: int) -> None:
     for index in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(edges))):
         head, tail = np.uint32(edges[index, 0]), np.uint32(edges[index, 1])

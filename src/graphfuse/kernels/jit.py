@@ -1,34 +1,60 @@
 """The decorators that every kernel is compiled with."""
 
+import time
 import types
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 from graphfuse.kernels.cache import KernelCache
-from graphfuse.kernels.threads import thread_team
+from graphfuse.kernels.pipeline import HelperCompiler, KernelCompiler
+from graphfuse.kernels.threads import thread_team, threads_were_requested
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_REPAID_AFTER = 0.7  # seconds on one thread: about what a parallel twin takes to compile
+
+
+def _counts_references(function: Callable[..., Any]) -> dict[str, bool]:
+    """Only a function that makes arrays needs Numba's runtime, which is much code to compile."""
+    return {"_nrt": "empty" in function.__code__.co_names or "zeros" in function.__code__.co_names}
 
 
 def kernel(function: Callable[..., Any], *, parallel: bool = False) -> Any:
     """Compile on first call and keep the result on disk."""
-    dispatcher = numba.njit(function, parallel=parallel, **_OPTIONS)
+    options = _OPTIONS | _counts_references(function)
+    dispatcher = numba.njit(function, parallel=parallel, pipeline_class=KernelCompiler, **options)
     dispatcher._cache = KernelCache(function)
     return dispatcher
 
 
+def helper(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
+    """Compile a function that only kernels call."""
+    options = _OPTIONS | _counts_references(function) | {"forceinline": forceinline}
+    return numba.njit(function, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **options)
+
+
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper that only kernels call, and have LLVM inline it."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    """Compile a helper, and have LLVM inline it."""
+    return helper(function, forceinline=True)
+
+
+def _kind(argument: Any) -> Any:
+    """Tell the signatures of one kernel apart, far faster than Numba's own types would."""
+    if isinstance(argument, np.ndarray):
+        return argument.dtype
+    if hasattr(argument, "_fields"):
+        return tuple(map(_kind, argument))
+    return len(argument) if isinstance(argument, tuple) else None
 
 
 class ParallelKernel:
     """A kernel with ``prange`` loops, called as ``kernel(n_threads, *arguments)``.
 
     With one thread a serial build of the same source runs. It compiles faster and never touches
-    Numba's thread pool, which makes it safe after a fork. Both builds give the same bits.
+    Numba's thread pool, which makes it safe after a fork. Both builds give the same bits. So the
+    parallel one waits until it is cached, threads are asked for, or the serial one has run long.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -37,10 +63,23 @@ class ParallelKernel:
         self.serial = kernel(function)
         self.parallel = kernel(twin, parallel=True)
         self.__doc__ = function.__doc__
+        self._seconds_alone: dict[tuple[Any, ...], float] = {}
 
     def __call__(self, n_threads: int, *arguments: Any) -> Any:
-        """Run the kernel on `n_threads` threads."""
+        """Run the kernel on up to `n_threads` threads."""
         if n_threads == 1:
             return self.serial(*arguments)
-        with thread_team(n_threads):
-            return self.parallel(*arguments)
+        key = tuple(map(_kind, arguments))
+        if key not in self._seconds_alone:
+            signature = tuple(map(self.parallel.typeof_pyval, arguments))
+            is_cached = self.parallel._cache.holds(signature, self.parallel.targetctx)
+            self._seconds_alone[key] = np.inf if is_cached else 0.0
+            if not is_cached and not threads_were_requested():
+                self.serial.compile(signature)  # or its compilation would count as its work
+        if self._seconds_alone[key] > _REPAID_AFTER or threads_were_requested():
+            with thread_team(n_threads):
+                return self.parallel(*arguments)
+        started = time.perf_counter()
+        result = self.serial(*arguments)
+        self._seconds_alone[key] += time.perf_counter() - started
+        return result

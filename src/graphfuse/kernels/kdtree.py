@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, inline, kernel
 from graphfuse.kernels.simd import LANES, prefetch
 from graphfuse.support.arrays import Array, Floats, Indices
 
@@ -55,7 +55,7 @@ def _move_ahead(keys: Floats, order: Indices, start: int, stop: int, bound: floa
     return int(np.int64(end))
 
 
-@kernel
+@helper
 def _split(rows: Floats, order: Indices, keys: Floats, rank: int, n_axes: int) -> int:
     """Bring the `rank` lowest rows along the widest axis to the front, and return that axis."""
     axis = _widest_axis(rows, order, n_axes)

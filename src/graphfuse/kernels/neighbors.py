@@ -10,7 +10,7 @@ import numpy as np
 from numba import prange
 
 from graphfuse.kernels import simd
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, inline
 from graphfuse.kernels.kdtree import LEAF, Tree
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
@@ -110,7 +110,7 @@ def insert(squares: Floats, rows: Indices, lane: Any, square: float, row: int) -
     squares[lane, place], rows[lane, place] = square, row
 
 
-@kernel
+@helper
 def _search_leaf(tree: Tree, asked: Tree, margin: Margin, own: int, nearest: Indices) -> None:
     order, exact, blocks, boxes, axes, cuts = tree
     queries, k, width = asked.blocks[own], nearest.shape[1], len(boxes) // 2

@@ -6,11 +6,11 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, inline, kernel
 from graphfuse.support.arrays import Floats
 
 
-@kernel
+@helper
 def projection_limit(values: Floats, radius: float, norm: float) -> float:
     """Return the number that `project_value` needs to project a vector."""
     if norm == 1:

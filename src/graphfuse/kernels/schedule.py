@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, kernel
 from graphfuse.kernels.simd import lowest_bit, prefetch
 from graphfuse.support.arrays import Array, Floats, Indices
 
@@ -112,7 +112,7 @@ def color_tasks(tiles: Indices, busy: Array, phases: Indices) -> None:
         phases[task] = phase
 
 
-@inline
+@helper
 def _visiting_order(records: Indices, tile_size: int) -> Indices:
     """Sort a task's edges by their lower end, with at most 32 in a row from one node.
 
@@ -149,7 +149,7 @@ def _visiting_order(records: Indices, tile_size: int) -> Indices:
     return order
 
 
-@kernel
+@helper
 def _pack_task(
     records: Indices, tile_size: int, pack: int, group: int, base: int, seen: Array, places: Indices
 ) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 
 from graphfuse.kernels import simd
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, inline, kernel
 from graphfuse.kernels.network import Lanes, Network, row_width, split_job
 from graphfuse.kernels.simd import LANES
 from graphfuse.kernels.union_find import union
@@ -54,7 +54,7 @@ def _lane_terms(
     return penalty - work, difference * difference
 
 
-@kernel
+@helper
 def _link_chunk(
     net: Network, lanes: Lanes, x: Array, flow: Array, caution: float, parents: Indices, chunk: int
 ) -> None:
@@ -89,7 +89,7 @@ def _link_chunk(
                 union(parents, heads[edge], tails[edge], column + lane % len(lanes))
 
 
-@kernel
+@helper
 def _reset_forest(parents: Indices) -> None:
     for node in range(len(parents)):
         for column in range(parents.shape[1]):
@@ -121,7 +121,7 @@ def link(
         _link_chunk(net, lanes, x[block], flow, caution, parents[block], chunk)
 
 
-@kernel
+@helper
 def _average_lanes(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out: Array) -> float:
     """Average each feature over its own sets."""
     n, width = len(x), row_width(x, lanes)
@@ -146,8 +146,8 @@ def _average_lanes(lanes: Lanes, x: Array, mobility: Array, parents: Indices, ou
 
 
 @kernel
-def _average_rows(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out: Array) -> float:
-    """Average whole rows. Only roots with children touch `offsets`, whose pages are costly."""
+def average_rows(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out: Array) -> float:
+    """Do as `average_lanes` for whole rows. Lone nodes spare `offsets`, whose pages are costly."""
     n, width = len(x), row_width(x, lanes)
     offsets, child_masses = np.empty((n, width)), np.zeros(n)
     for node in range(n):
@@ -174,25 +174,22 @@ def _average_rows(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out
 
 
 @ParallelKernel
-def average(
+def average_lanes(
     lanes: Lanes,
     blocks: Indices,
     x: Array,
     mobility: Array,
     parents: Indices,
     out: Array,
-    spreads: Floats,
+    moves: Floats,
 ) -> None:
-    """Write each set's weighted mean to `out`, and half the weighted squared move to `spreads`."""
+    """Write each set's weighted mean to `out`, and half the weighted squared move to `moves`."""
     for job in prange(len(blocks)):
         block = blocks[job]
-        if parents.shape[2] == 1:
-            spreads[job] = _average_rows(lanes, x[block], mobility, parents[block], out[block])
-        else:
-            spreads[job] = _average_lanes(lanes, x[block], mobility, parents[block], out[block])
+        moves[job] = _average_lanes(lanes, x[block], mobility, parents[block], out[block])
 
 
-@kernel
+@helper
 def _gap_chunk(net: Network, lanes: Lanes, y: Array, flow: Array, chunk: int) -> float:
     result = 0.0
     start, stop, step = _slots(net, lanes, chunk)

@@ -10,7 +10,7 @@ import numpy as np
 from numba import prange
 
 from graphfuse.kernels import simd
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper, inline
 from graphfuse.kernels.network import Lanes, Network, row_width, split_job
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
@@ -102,20 +102,21 @@ def momentum(age: int) -> float:
     return max(age - 1, 0) / (age + 3)
 
 
-@kernel
+@helper
 def _sweep_task(
     net: Network, lanes: Lanes, x: Array, flow: Array, out: Array, age: int, task: int, turn: int
 ) -> None:
     # The turn is negative on the way out and positive on the way back. At zero the task is swept
     # in both directions while it is in cache.
     push = simd.splat(momentum(age), x)
+    # Each `back` is a constant to LLVM. A literal would have Numba compile the sweep twice.
     if turn <= 0:
-        _sweep(net, lanes, x, flow, out, push, task, False)
+        _sweep(net, lanes, x, flow, out, push, task, turn > 0)
     if turn >= 0:
-        _sweep(net, lanes, x, out, out, push, task, True)
+        _sweep(net, lanes, x, out, out, push, task, turn >= 0)
 
 
-@kernel
+@helper
 def _extrapolate(x: Array, last_x: Array, age: int, chunk: int) -> None:
     push = simd.splat(momentum(age), x)
     for offset in range(chunk * NODE_CHUNK, min((chunk + 1) * NODE_CHUNK, x.size), LANES):
@@ -160,7 +161,7 @@ def iterate(
             ages[finished] += 1
 
 
-@kernel
+@helper
 def _scatter_task(net: Network, lanes: Lanes, flow: Array, out: Array, task: int) -> None:
     heads, tails = net.heads, net.tails
     width = row_width(out, lanes)
@@ -188,7 +189,7 @@ def add_divergence(
             _scatter_task(net, lanes, flows[block, current[block]], out[block], first + task)
 
 
-@kernel
+@helper
 def _resync_chunk(
     lanes: Lanes,
     target: Array,

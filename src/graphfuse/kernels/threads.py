@@ -32,6 +32,7 @@ def _is_fork() -> bool:
 # GNU OpenMP kills a forked child that enters its parent's pool, so such a child stays serial.
 _pool_inherited = _pool_started() and _is_fork()
 _start_lock, _workqueue_lock = threading.Lock(), threading.Lock()
+_requested = False
 
 
 def _after_fork() -> None:
@@ -47,6 +48,17 @@ if hasattr(os, "register_at_fork"):
 def pool_is_inherited() -> bool:
     """Tell whether this process is a fork of one that had started Numba's threads."""
     return _pool_inherited
+
+
+def note_request(n_jobs: int | None) -> None:
+    """Remember it if a caller has asked for several threads."""
+    global _requested
+    _requested = _requested or n_jobs not in (None, 1)
+
+
+def threads_were_requested() -> bool:
+    """Tell whether a caller in this process has asked for several threads."""
+    return _requested
 
 
 def allowed_threads() -> int:

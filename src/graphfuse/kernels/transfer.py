@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 
 from graphfuse.kernels.columns import Columns, count_columns
-from graphfuse.kernels.jit import ParallelKernel, kernel
+from graphfuse.kernels.jit import ParallelKernel, helper
 from graphfuse.kernels.projections import pull_inside
 from graphfuse.kernels.simd import prefetch
 from graphfuse.support.arrays import Array, Floats, Indices
@@ -35,7 +35,7 @@ def blocks_to_rows(blocks: Array, order: Indices, out: Floats) -> None:
                 out[row, np.uint64(block * width + lane)] = blocks[block, node, lane]
 
 
-@kernel
+@helper
 def _load_chunk(
     columns: Columns,
     dual: Floats,
@@ -65,7 +65,7 @@ def load_flows(
         _load_chunk(columns, dual, slots, weights, factor, flows, np.int64(chunk))
 
 
-@kernel
+@helper
 def _export_chunk(
     columns: Columns,
     flows: Array,

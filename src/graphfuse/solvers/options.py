@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from graphfuse.graphs.graph import Graph
+from graphfuse.kernels.threads import note_request
 from graphfuse.losses.base import Loss, check_loss, shape_of
 from graphfuse.solvers.solution import Progress
 from graphfuse.support.arrays import Floats
@@ -40,6 +41,7 @@ class Options:
         self.max_iter = as_count("max_iter", self.max_iter, minimum=0)
         check_choice("solver", self.solver, ("auto", "admm"))
         check_jobs(self.n_jobs)
+        note_request(self.n_jobs)
         self.n_jobs = None if self.n_jobs is None else int(self.n_jobs)
         if self.callback is not None:
             check_type("callback", self.callback, Callable, "a function or None")

@@ -8,6 +8,7 @@ from graphfuse.solvers.certificate import Candidate, Certified, certify
 from graphfuse.solvers.methods.accelerated import Accelerated
 from graphfuse.solvers.methods.admm import Admm
 from graphfuse.solvers.methods.closed_form import ClosedForm
+from graphfuse.solvers.methods.forest import OnForest
 from graphfuse.solvers.methods.multipliers import Multipliers
 from graphfuse.solvers.methods.protocol import Iterative, Method
 from graphfuse.solvers.options import Options
@@ -16,7 +17,7 @@ from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution, S
 from graphfuse.solvers.workspace import Workspace
 
 _ATTEMPTS = 6  # after as many tighter goals, it is the rounding of the result that falls short
-_METHODS: tuple[type[Method], ...] = (ClosedForm, Accelerated, Multipliers, Admm)
+_METHODS: tuple[type[Method], ...] = (ClosedForm, OnForest, Accelerated, Multipliers, Admm)
 
 
 class Solver:

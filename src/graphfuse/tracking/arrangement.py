@@ -35,7 +35,7 @@ class Arrangement(NamedTuple):
     @classmethod
     def of(cls, edges: Indices, weights: Floats, n_nodes: int) -> "Arrangement":
         """Arrange a graph. The order depends on its edges alone."""
-        order, rank = order_nodes(edges, n_nodes, _PATCH)
+        order, rank, _ = order_nodes(edges, n_nodes, _PATCH)
         edges = rank.take(edges)
         keys = np.minimum(edges[:, 0], edges[:, 1]).astype(np.int64) << 32 | np.arange(len(edges))
         keys.sort()

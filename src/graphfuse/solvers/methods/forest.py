@@ -1,0 +1,57 @@
+"""The exact method for chains and other forests, where each feature is a problem of its own."""
+
+import functools
+
+import numpy as np
+
+from graphfuse.engine.monitor import Monitor
+from graphfuse.kernels.forests import Forest, peel, solve_forest
+from graphfuse.solvers import certificate
+from graphfuse.solvers.certificate import Candidate
+from graphfuse.solvers.methods.accelerated import Accelerated
+from graphfuse.solvers.solution import Start
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.memory import require_memory
+
+
+class OnForest:
+    """Takes linear time on chains, and n log n on trees, whatever alpha is."""
+
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+        n, d = work.problem.form.center.shape
+        require_memory(n * (64 * d + 120), f"solving for {n:,} rows and {d:,} features")
+
+    @staticmethod
+    def applies(work: Workspace) -> bool:
+        """Take what sweeps could, with p = 1 or one feature, if there are few enough edges."""
+        problem = work.problem
+        is_separable = problem.p == 1 or problem.form.center.shape[1] == 1
+        return is_separable and len(problem.edges) < problem.n_nodes and Accelerated.applies(work)
+
+    @functools.cached_property
+    def _forest(self) -> tuple[Forest, bool] | None:
+        """The forest, and whether it is made of paths; or None if there is a cycle."""
+        (form, edges, weights, *_), n = self._work.problem, self._work.problem.n_nodes
+        (degrees, links), order = np.zeros((2, n), np.int32), np.empty(n, np.uint32)
+        if (largest := peel(edges, weights, degrees, links, order)) < 0:
+            return None
+        masses = form.diagonal[:, 0] / self._work.units.curvature
+        return Forest(order, links, edges, weights, masses), largest <= 2
+
+    def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate | None:
+        """Propose the solution, which only rounding can spoil."""
+        if self._forest is None:
+            return None
+        work, (form, edges, weights, *_) = self._work, self._work.problem
+        (n, d), units = form.center.shape, work.units
+        data = np.subtract(form.center.T, units.origin[:, None], order="C")
+        x, dual = np.empty((d, n)), np.zeros((d, len(edges)))
+        factor, cap = min(alpha / (2 * units.curvature), 1e300), 2 * n * units.length
+        solve_forest(min(work.n_threads, d), *self._forest, data, factor, cap, x, dual)
+        if not np.isfinite(x.sum()):  # masses that are too far apart
+            return None
+        x += units.origin[:, None]
+        x, dual = np.ascontiguousarray(x.T), np.ascontiguousarray(dual.T)
+        V = certificate.divergence(edges, weights, alpha, dual, n, work.n_threads)
+        return Candidate(x, x, dual, V)
