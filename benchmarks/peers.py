@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import graphfuse as gf
-from benchmarks import data, fits, peer_worker
+from benchmarks import data, fits, peer_worker, signals
 from benchmarks.report import header, row
 from benchmarks.suite.workloads import best_times, graph_of, points
 
@@ -26,7 +26,7 @@ ALPHAS = {
     "ccmm": {"digits": (0.3, 1, 3)} | MOONS | PUBLIC | BLOBS,
     "cut-pursuit": {"digits": (0.06, 0.2, 0.6)} | MOONS | PUBLIC,
 }
-FITS = {"fit": fits.whole_fits, "million": fits.million_rows}
+WHOLE_CALLS = {"fit": fits.whole_fits, "million": fits.million_rows, "signals": signals.run}
 CLARABEL = [
     ("segment", {"p": 1}),
     ("segment", {"p": 2}),
@@ -182,7 +182,7 @@ def time_ours(loss, graph, alpha, **options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = [*FITS, "ccmm", "cut-pursuit", "clarabel", "path"]
+    parts = [*WHOLE_CALLS, "ccmm", "cut-pursuit", "clarabel", "path"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data", type=Path, help="the folder of the public data sets")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="workloads that start like this")
@@ -190,8 +190,8 @@ def main():
     parser.add_argument("--timeout", type=int, default=600, help="seconds for one run of a peer")
     comparison = Comparison(args := parser.parse_args())
     for part in args.parts:
-        if part in FITS:
-            FITS[part]()
+        if part in WHOLE_CALLS:
+            WHOLE_CALLS[part]()
         elif not comparison.is_installed("ccmm" if part == "path" else part):
             continue
         elif part in ALPHAS:

@@ -38,7 +38,7 @@ def serial_fraction(solve):
         started = time.perf_counter()
         call(kernel, *arguments)
         # These two split only by feature, which narrow data cannot.
-        if kernel.serial.__name__ not in ("average", "scatter_dual"):
+        if kernel.serial.__name__ not in ("average_lanes", "scatter_dual"):
             shared[0] += time.perf_counter() - started
 
     with mock.patch.object(ParallelKernel, "__call__", timed):

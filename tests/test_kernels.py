@@ -147,7 +147,7 @@ def test_vector_code_compiles_for_other_processors(triple, cpu, instruction):
 
     if numba.config.BOUNDSCHECK:
         pytest.skip("bounds checks leave the host's own atomic instructions in the IR")
-    gf.solve(gf.SquaredLoss(blobs(20, 2)), gf.grid_graph(20), 0.1)
+    gf.solve(gf.SquaredLoss(blobs(20, 2)), gf.grid_graph((4, 5)), 0.1)
     signature = next(
         s for s in sweep.iterate.serial.signatures if len(s[1]) == 2 and s[3].dtype == numba.float32
     )
@@ -164,3 +164,10 @@ def test_vector_code_compiles_for_other_processors(triple, cpu, instruction):
         pytest.skip(f"this build of llvmlite has no back end for {triple}")
     module.triple, module.data_layout = triple, str(machine.target_data)
     assert instruction in machine.emit_assembly(module)
+
+
+def test_a_kernel_is_cached_under_the_sources_of_all_that_it_imports():
+    from graphfuse.kernels import cache
+
+    assert {"sweep", "simd", "network", "jit", "pipeline"} <= cache._sources("sweep").keys()
+    assert "kdtree" not in cache._sources("sweep")

@@ -19,8 +19,8 @@ THREADED = """
 import os, numba, numpy as np, graphfuse as gf
 from graphfuse.kernels import sweep
 A = np.random.default_rng(0).random((12_000, 2))
-def answer(_=None, **options):
-    solution = gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), 0.005, **options)
+def answer(_=None, n_jobs=-1, **options):
+    solution = gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), 0.005, n_jobs=n_jobs, **options)
     assert solution.converged
     return solution.objective
 def used_threads():
@@ -29,7 +29,7 @@ def used_threads():
 SMALL = """
 import graphfuse as gf
 from graphfuse.kernels import sweep
-assert gf.solve(gf.SquaredLoss([0, 4]), gf.Graph([[0, 1]]), 1).x.tolist() == [[0.5], [3.5]]
+assert gf.solve(gf.SquaredLoss([0, 4]), gf.Graph([[0, 1], [0, 1]]), 0.5).x.tolist() == [[0.5], [3.5]]
 print(gf.__file__, sum(sweep.iterate.serial.stats.cache_misses.values()))
 """
 
@@ -129,7 +129,7 @@ def test_ctrl_c_stops_an_endless_solve(run_threaded):
     body = """
         import signal, threading
         # Compile first: llvmlite can swallow a signal that arrives while it does.
-        gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), 0.005, p=2, tol=0, max_iter=1200)
+        gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), 0.005, p=2, tol=0, max_iter=1200, n_jobs=-1)
         threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             answer(p=2, tol=0, max_iter=10**9)
@@ -165,6 +165,23 @@ def test_an_install_where_nothing_is_writable(run_python, tmp_path):
     (package / "kernels" / "__pycache__").touch()
     nowhere = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}
     assert run_python(SMALL, **nowhere).split() == [str(package / "__init__.py"), "1"]
+
+
+def test_a_first_solve_says_that_it_compiles_and_builds_no_parallel_twin(run_threaded, tmp_path):
+    body = """
+        import io, sys
+        from graphfuse.kernels import jit, pipeline
+        jit._REPAID_AFTER, pipeline._QUIET_SECONDS = 100, 0.01
+        sys.stderr = io.StringIO()
+        sys.stderr.isatty = lambda: True
+        os.sched_getaffinity = lambda _: range(2)
+        first = answer(n_jobs=None)
+        print(used_threads(), sys.stderr.getvalue().count("compiling"))
+        sweep.iterate._seconds_alone = dict.fromkeys(sweep.iterate._seconds_alone, 101)
+        print(answer(n_jobs=None) == first, used_threads())
+    """
+    two = {"NUMBA_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
+    assert run_threaded(body, NUMBA_CACHE_DIR=str(tmp_path), **two) == "False 1\nTrue True\n"
 
 
 def test_warmup_leaves_nothing_to_compile(run_python):

@@ -98,6 +98,9 @@ def thread_team(n_threads: int) -> Iterator[None]:
     # The workqueue layer aborts the process if two Python threads enter it.
     exclusive = numba.threading_layer() == "workqueue"
     with _workqueue_lock if exclusive else contextlib.nullcontext():
+        if n_threads == before:
+            yield
+            return
         try:
             numba.set_num_threads(n_threads)
             yield
