@@ -49,7 +49,8 @@ def timed_fit(make, rows, truth):
     model.fit(rows)
     seconds = time.perf_counter() - started
     if seconds < _LONG:
-        (seconds,) = best_times(lambda: model.fit(rows), seconds=1, most=5)
+        # A new model each time: Genie keeps its tree from one fit to the next.
+        (seconds,) = best_times(lambda: make(k, len(rows)).fit(rows), seconds=1, most=5)
     return seconds, round(adjusted_rand_score(truth, model.labels_), 2)
 
 

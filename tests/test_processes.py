@@ -29,7 +29,8 @@ def used_threads():
 SMALL = """
 import graphfuse as gf
 from graphfuse.kernels import sweep
-assert gf.solve(gf.SquaredLoss([0, 4]), gf.Graph([[0, 1], [0, 1]]), 0.5).x.tolist() == [[0.5], [3.5]]
+twice = gf.Graph([[0, 1], [0, 1]])  # no forest, so it takes sweeps
+assert gf.solve(gf.SquaredLoss([0, 4]), twice, 0.5).x.tolist() == [[0.5], [3.5]]
 print(gf.__file__, sum(sweep.iterate.serial.stats.cache_misses.values()))
 """
 
