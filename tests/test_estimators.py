@@ -18,6 +18,7 @@ from truth import blobs
 
 import graphfuse as gf
 from graphfuse.paths import clustering
+from graphfuse.paths.selection import Choice
 
 X, TRUTH = datasets.make_blobs(150, centers=[[0, 0], [9, 0], [0, 9]], random_state=0)
 
@@ -121,6 +122,15 @@ def test_a_walk_that_lags_is_put_right_by_the_certified_solve(monkeypatch):
     model = gf.ConvexClustering(5).fit(rows)
     assert model.n_clusters_ == 5
     assert gf.solve(gf.SquaredLoss(rows), gf.knn_graph(rows), model.alpha_).n_clusters >= 5
+
+
+def test_an_outlier_does_not_stand_in_for_a_cluster_that_has_fused_away(monkeypatch):
+    # At alpha 50 the two groups have fused, and only the last row is still apart.
+    rows = np.r_[np.zeros(10), np.ones(8), 1.5][:, None] + 1e-3 * np.arange(19)[:, None]
+    chain = gf.Graph(gf.grid_graph(19).edges, np.r_[np.full(9, 9), 1, np.full(7, 9), 1e-9])
+    truth = np.r_[np.zeros(10, int), np.ones(9, int)]
+    monkeypatch.setattr(clustering, "find_clusters", lambda *_: Choice(truth, 50.0, 1.0))
+    assert np.array_equal(gf.ConvexClustering(2, connectivity=chain).fit_predict(rows), truth)
 
 
 @pytest.mark.parametrize("options", [{"n_clusters": 3}, {"alpha": 8.0}, {}])

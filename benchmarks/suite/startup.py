@@ -23,6 +23,10 @@ import numpy as np, graphfuse as gf
 A = np.load("rows.npy")
 assert gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), {alpha}).converged
 """
+FIT = """
+import numpy as np, graphfuse as gf
+gf.ConvexClustering(2).fit(np.load("rows.npy"))
+"""
 
 
 class Startup:
@@ -44,8 +48,9 @@ class Startup:
         )
         return times[0] / times[1]
 
-    def cold(self, alpha):
-        run = self.process("ours.py", SOLVE.format(alpha=alpha), NUMBA_CACHE_DIR=self.folder.name)
+    def cold(self, source, data):
+        np.save(Path(self.folder.name, "rows.npy"), points(data))
+        run = self.process("ours.py", source, NUMBA_CACHE_DIR=self.folder.name)
         started = time.perf_counter()
         run()
         return time.perf_counter() - started
@@ -57,11 +62,13 @@ class Startup:
         return self.ratio(SOLVE.format(alpha=0.1), BASELINE)
 
     def track_cold_iris(self):
-        return self.cold(0.1)
+        return self.cold(SOLVE.format(alpha=0.1), "iris")
 
-    def track_cold_threads_and_coarse_levels(self):
-        np.save(Path(self.folder.name, "rows.npy"), points("moons-20000"))
-        return self.cold(5)
+    def track_cold_fit_of_2000(self):
+        return self.cold(FIT, "moons-2000")
+
+    def track_cold_fit_of_20000(self):
+        return self.cold(FIT, "moons-20000")
 
     track_import_over_numba.unit = track_iris_over_one_kernel.unit = "times"
-    track_cold_iris.unit = track_cold_threads_and_coarse_levels.unit = "seconds"
+    track_cold_iris.unit = track_cold_fit_of_2000.unit = track_cold_fit_of_20000.unit = "seconds"

@@ -15,7 +15,7 @@ from graphfuse.support.arrays import Floats, Indices
 _SMALL = 50_000  # values; so little data does not repay compiling, or even loading, a kernel
 _COPIES_WHEN_SMALL = 200  # SciPy's tree compares all copies of a row with each other
 _FEW_FEATURES = 8
-_EXACT_WORK = 4e12  # n² d, for data in which the tree finds no structure
+_EXACT_WORK = 4e12  # n² d: over a minute, if the tree finds no structure in the data
 
 
 def distances_to(queries: Floats, points: Floats, candidates: Indices) -> Floats:

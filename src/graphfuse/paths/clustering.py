@@ -11,7 +11,7 @@ from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, sum_by_group
 from graphfuse.support.progress import progress_bar
 
 _RETREATS = (1, 0.95, 0.8, 0.5, 0.1, 0)  # shares of the walk's alpha
@@ -56,8 +56,9 @@ def cluster(problem: Problem, options: Options, k: int | None, progress: bool) -
             bar.advance(f"certifying alpha {share * choice.alpha:.3g}")
             solution = solver.solve(share * choice.alpha)
             labels = _by_majority(solution.labels, choice.labels, masses)
-            counts = np.bincount(labels, minlength=choice.labels.max() + 1)
-            if counts.all():
+            kept = sum_by_group(choice.labels, masses * (labels == choice.labels))
+            if (2 * kept > sum_by_group(choice.labels, masses)).all():
                 break
     warn_unless_converged(solution, options)
-    return Clustering((np.cumsum(counts > 0) - 1)[labels], solution, choice.min_size, merges)
+    is_used = np.bincount(labels) > 0
+    return Clustering((np.cumsum(is_used) - 1)[labels], solution, choice.min_size, merges)
