@@ -148,12 +148,7 @@ class Level(Sweeps):
         if not is_near:
             coarsening.clear()
         restricted = coarsening.restrict()
-        goal = Monitor(
-            monitor.remaining,
-            max(monitor.tol, 1e-12),
-            monitor.max_gap,
-            monitor.unit,
-        )
+        goal = Monitor(monitor.remaining, max(monitor.tol, 1e-12), monitor.max_gap, monitor.unit)
         if not self.is_coarse:
             goal.tighten()  # which leaves the full problem most of the goal to spend
         level.solve(goal, Readiness.NEAR if is_near else Readiness.COLD)

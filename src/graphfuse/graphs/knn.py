@@ -7,7 +7,7 @@ from graphfuse.graphs.components import edge_lengths, label_components
 from graphfuse.graphs.graph import Graph, adopt, arrays_of
 from graphfuse.graphs.search import nearest_others
 from graphfuse.kernels.threads import note_request, resolve_threads
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, sort_distinct
 from graphfuse.support.memory import require_memory
 from graphfuse.support.validation import as_count, as_table, check_choice, check_jobs
 
@@ -23,11 +23,7 @@ def undirected_edges(nearest: Indices) -> Indices:
     pairs = np.empty((*nearest.shape, 2), "<i4")
     np.maximum(rows, nearest, out=pairs[..., 0], casting="same_kind")
     np.minimum(rows, nearest, out=pairs[..., 1], casting="same_kind")
-    keys = pairs.view("<i8").ravel()
-    keys.sort()
-    is_new = np.ones(len(keys), bool)
-    np.not_equal(keys[1:], keys[:-1], out=is_new[1:])
-    halves = keys.compress(is_new).view("<i4")
+    halves = sort_distinct(pairs.view("<i8").ravel()).view("<i4")
     edges = np.empty((len(halves) // 2, 2), np.int32)
     edges[:, 0], edges[:, 1] = halves[1::2], halves[::2]
     return edges

@@ -36,14 +36,9 @@ class Solver:
         """Free the flows. The next solve then depends only on its arguments."""
         self._methods = [kind(self.work) for kind in _METHODS if kind.applies(self.work)]
 
-    def solve(
-        self, alpha: float, warm_start: Start | None = None, *, max_gap: float | None = None
-    ) -> Solution:
-        """Solve to the tolerance or, if it is given, to the absolute `max_gap`.
-
-        Without a `warm_start`, the flows of the last solve are the start.
-        """
-        return self.solve_in_detail(alpha, warm_start, max_gap=max_gap).solution
+    def solve(self, alpha: float, warm_start: Start | None = None) -> Solution:
+        """Solve to the tolerance. Without a `warm_start`, the last solve's flows are the start."""
+        return self.solve_in_detail(alpha, warm_start).solution
 
     def propose(self, start: Start, max_gap: float) -> tuple[Candidate, int]:
         """Return a point that should be within `max_gap`, and its iterations. Nothing checks it."""
@@ -59,7 +54,7 @@ class Solver:
     def solve_in_detail(
         self, alpha: float, warm_start: Start | None = None, *, max_gap: float | None = None
     ) -> Certified:
-        """Solve, and also return what the certificate worked out."""
+        """Solve, to the absolute `max_gap` if given, and also return the dual's divergence."""
         work, options = self.work, self.work.options
         monitor = self._monitor(max_gap)
 

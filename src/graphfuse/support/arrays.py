@@ -34,10 +34,14 @@ def padded(array: Array, length: int, filler: Any = 0) -> Array:
     return result
 
 
-def union(*parts: Indices) -> Indices:
-    """Return the distinct values, ascending. NumPy's own hashes first, which takes far longer."""
-    values = np.concatenate(parts, axis=None)
+def sort_distinct(values: Array) -> Array:
+    """Sort in place, and return each value once. `np.unique` hashes, which takes far longer."""
     values.sort()
     is_new = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=is_new[1:])
     return values.compress(is_new)
+
+
+def union(*parts: Indices) -> Indices:
+    """Return the distinct values of some arrays, ascending."""
+    return sort_distinct(np.concatenate(parts, axis=None))
