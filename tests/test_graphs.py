@@ -12,6 +12,7 @@ from truth import blobs
 
 import graphfuse as gf
 from graphfuse.graphs import copies, search
+from graphfuse.graphs.series import GraphSeries
 from graphfuse.graphs.tree import search_tree
 
 
@@ -224,3 +225,19 @@ def test_distinct_rows_do_not_depend_on_the_order(n, d, seed):
     assert np.array_equal(distinct[places], rows)
     assert len(distinct) == len({tuple(row) for row in rows.tolist()})
     assert np.array_equal(copies.distinct_rows(rng.permutation(rows))[0], distinct)
+
+
+@pytest.mark.parametrize("decimals", [1, 12])
+@pytest.mark.parametrize("connect", [False, True])
+def test_a_series_gives_each_table_its_own_graph(decimals, connect):
+    rng = np.random.default_rng(0)
+    points, previous = rng.normal(size=(13_000, 4)).round(decimals), None
+    points[:40] += 100
+    series = GraphSeries(5, "inverse", connect, None)
+    for _ in range(3):
+        graph, fresh = series.next(points, previous), gf.knn_graph(points, 5, connect=connect)
+        assert np.array_equal(graph.edges, fresh.edges)
+        assert np.array_equal(graph.weights, fresh.weights)
+        previous = np.r_[rng.permutation(len(points))[20:], [-1] * 30]
+        points = np.r_[points[previous[:-30]], rng.normal(size=(30, 4)).round(decimals)]
+    assert decimals == 1 or series._lists.n_searched < 200

@@ -7,10 +7,14 @@ from collections import Counter
 from pathlib import Path as File
 from typing import Any
 
+import numpy as np
+
 from graphfuse.cli import inputs
 from graphfuse.cli.outputs import ProgressLine, check_destinations, describe, write_csv
 from graphfuse.files.checkpoint import Checkpoint, digest
 from graphfuse.files.storage import save
+from graphfuse.graphs.series import GraphSeries
+from graphfuse.losses.base import form_of
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import choose_grid
 from graphfuse.paths.path import Path, Point, points_of
@@ -86,7 +90,12 @@ def _file_digest(file: File) -> str:
 
 
 def _track_file(
-    tracker: Tracker | None, file: File, old_ids: list[str], names: list[str], args: Namespace
+    tracker: Tracker | None,
+    graphs: GraphSeries,
+    file: File,
+    old_ids: list[str],
+    names: list[str],
+    args: Namespace,
 ) -> tuple[Tracker, inputs.Data, dict[str, Any]]:
     data = inputs.select(inputs.open_table(file, args), args)
     if names and data.names != names:
@@ -94,7 +103,16 @@ def _track_file(
             f"{file}: its columns {data.names} are not those of the file before, {names}"
         )
     ids, options = _row_ids(data, file), inputs.solver_options(args)
-    loss, graph = SquaredLoss(data.values), inputs.build_graph(data.values, args)
+    loss, previous = SquaredLoss(data.values), None
+    if tracker is not None:
+        if not ids and len(data.values) != len(tracker.cluster_ids):
+            raise ValueError(f"{file}: the number of rows changed; match them with --id-column")
+        old_rows = {name: row for row, name in enumerate(old_ids)}
+        previous = np.array([old_rows.get(name, -1) for name in ids] or range(len(data.values)))
+    if args.edges:
+        graph = inputs.read_edges(args.edges, len(data.values))
+    else:
+        graph = graphs.next(form_of(loss).center, previous)
     with warnings.catch_warnings(record=True) as shortfalls:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", ConvergenceWarning)
@@ -102,10 +120,7 @@ def _track_file(
             tracker = Tracker(loss, graph, args.alpha, args.trigger, args.threshold, **options)
             action, bound = "solved", tracker.solution.gap**0.5
         else:
-            if not ids and graph.n_nodes != len(tracker.cluster_ids):
-                raise ValueError(f"{file}: the number of rows changed; match them with --id-column")
-            old_rows = {name: row for row, name in enumerate(old_ids)}
-            step = tracker.update(loss, graph, [old_rows.get(name, -1) for name in ids] or None)
+            step = tracker.update(loss, graph, previous if ids else None)
             action, bound = step.action, step.error_bound
     record = {"action": action, "error_bound": bound, "converged": not shortfalls}
     return tracker, data, {"file": file.name} | describe(tracker.solution) | record
@@ -131,9 +146,10 @@ def track(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
         if all(file.exists() for file in outputs[: len(state["steps"])]):
             tracker, steps, ids, names = (state[k] for k in ("tracker", "steps", "ids", "names"))
             set_threads(tracker, options.n_jobs)
+    graphs = GraphSeries(args.n_neighbors, args.weights, args.connect, args.n_jobs)
     for k in range(len(steps), len(files)):
         progress.show(f"file {k + 1} of {len(files)}")
-        tracker, data, record = _track_file(tracker, files[k], ids, names, args)
+        tracker, data, record = _track_file(tracker, graphs, files[k], ids, names, args)
         ids, names = _row_ids(data, files[k]), data.names
         steps.append(record)
         if outputs:

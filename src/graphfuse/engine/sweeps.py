@@ -13,7 +13,7 @@ _DRIFT_MARGIN = 20
 _LONGEST_FLOAT32_RUN = 1000
 _MOST_FLOAT32_CHECKS = 4
 _LOOSE_TOLERANCE = 1e-6  # above this, checks that fail are no sign of rounding
-_AMPLE = 8
+_AMPLE = 8  # times below the goal: half the iterations would have done
 _BATCH_VALUES = 600_000  # on less work, the calls around a batch cost more than its iterations
 _TRUST = 0.85  # a full step along the line would carry the last two solves' errors too far
 
@@ -26,7 +26,7 @@ class Sweeps:
         self.value = self.gap = 0.0  # the dual value and the gap at the end of the last run
         self._earlier: tuple[float, Array] | None = None
         self.is_predicted = False
-        self.is_close = False  # whether the flows miss the goal, but one batch may reach it
+        self.first_batch = 0  # the iterations that may be enough from these flows, if they are few
         self._least_batch = int(np.clip(_BATCH_VALUES // flows.values.size, 4, 12))
         self._load_target()
 
@@ -59,7 +59,6 @@ class Sweeps:
             self.flows.promote()
             self._load_target()
             self.resync(self.flows.all_blocks)
-            self.resync(self.flows.all_blocks, last=True)
 
     def resync(self, blocks: Indices, *, last: bool = False) -> tuple[Floats, Floats]:
         """Recompute x, or the last x, from the flows. Return each block's dual value and drift."""
@@ -101,9 +100,10 @@ class Sweeps:
     def _batch(self, blocks: Indices, count: int, values: Floats) -> tuple[Floats, Floats]:
         """Iterate, update the blocks' dual `values`, and return their gains and their drifts."""
         flows = self.flows
+        if len(moving := blocks[flows.ages[blocks] > 0]):
+            self.resync(moving, last=True)  # or the momentum would carry the drift on
         flows.iterate(blocks, count, self.last_x)
         new_values, drifts = self.resync(blocks)
-        self.resync(blocks, last=True)  # or the momentum would carry the drift on
         gains, values[blocks] = new_values - values[blocks], new_values
         # A loss within float32's rounding says nothing about the momentum.
         flows.ages[blocks[gains < -self._noise(new_values)]] = 0
@@ -143,9 +143,11 @@ class Sweeps:
             gaps = self.measure(active)
             monitor.report(values.sum() + gaps.sum(), gaps.sum())
             active = active[gaps > monitor.goal(values + gaps, n_blocks)]
-        done, expects_luck = 0, self.is_close
+        done = 0
         while len(active) and done < budget:
-            count = min(max(self._least_batch, done // 6), 32, budget - done)
+            is_hopeful = self.first_batch and not done
+            count = self.first_batch if is_hopeful else max(self._least_batch, done // 6)
+            count = min(count, 32, budget - done)
             gains, drifts = self._batch(active, count, values)
             done += count
             monitor.n_iter += count
@@ -153,7 +155,7 @@ class Sweeps:
             gains = np.maximum(gains, noise)
 
             due = (gains * gap_per_gain[active] <= goals) | (gains <= noise)
-            due |= expects_luck and not n_checks.any()
+            due |= bool(is_hopeful)
             due |= (done >= 1.3 * checked_at[active]) | (done == budget)
             measured = active if monitor.callback else active[due]
             if len(measured):
@@ -173,9 +175,9 @@ class Sweeps:
         self.value, self.gap = float(values.sum()), float(gaps.sum())
         # Along a path, one batch is likely to be enough if it was last time, or if two were ample.
         room = monitor.goal(self.value) / max(self.gap, 1e-300) if self.is_predicted else 0
-        self.is_close = (done <= self._least_batch and room >= 1) or (
-            done <= 2 * self._least_batch and room >= _AMPLE
-        )
+        least = self._least_batch
+        is_close = (done <= least and room >= 1) or (done <= 2 * least and room >= _AMPLE)
+        self.first_batch = least if is_close else 0
         return not len(active)
 
     def pool(self, rows: Floats) -> Floats:

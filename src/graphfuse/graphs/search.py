@@ -18,6 +18,16 @@ _FEW_FEATURES = 8
 _EXACT_WORK = 4e12  # n² d: over a minute, if the tree finds no structure in the data
 
 
+def is_small(points: Floats) -> bool:
+    """Tell whether SciPy's tree is the faster one."""
+    return points.size <= _SMALL
+
+
+def needs_descent(points: Floats) -> bool:
+    """Tell whether an exact search may take too long."""
+    return points.shape[1] > _FEW_FEATURES and len(points) * points.size > _EXACT_WORK
+
+
 def distances_to(queries: Floats, points: Floats, candidates: Indices) -> Floats:
     """Return the distance from each query to each of its candidates, from their differences."""
     distances = np.empty(candidates.shape)
@@ -49,9 +59,8 @@ def _search_small(points: Floats, queries: Floats, k: int, n_threads: int) -> In
 
 def exact_search(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
     """Return each query's `k` nearest points, closest first."""
-    is_small = points.size <= _SMALL
-    search = _search_small if is_small else search_tree
-    thinned = thin_copies(points, max(k, _COPIES_WHEN_SMALL) if is_small else k)
+    search = _search_small if is_small(points) else search_tree
+    thinned = thin_copies(points, max(k, _COPIES_WHEN_SMALL) if is_small(points) else k)
     if thinned is None:
         return search(points, queries, k, n_threads)
     kept, stand_ins = thinned
@@ -93,8 +102,8 @@ def drop_self(nearest: Indices, rows: Indices) -> Indices:
 
 def nearest_others(points: Floats, k: int, method: str, seed: int, n_threads: int) -> Indices:
     """Return each row's `k` nearest other rows, for ``0 < k < n``."""
-    n, d = points.shape
-    if method == "auto" and d > _FEW_FEATURES and n * n * d > _EXACT_WORK:
+    n = len(points)
+    if method == "auto" and needs_descent(points):
         with contextlib.suppress(RuntimeError):  # it will not import without a writable cache
             importlib.import_module("pynndescent")
             method = "nndescent"

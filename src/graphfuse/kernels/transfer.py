@@ -114,3 +114,12 @@ def export_dual(
     for job in prange((len(dual) + EDGE_CHUNK - 1) // EDGE_CHUNK):
         chunk = np.int64(job)
         _export_chunk(columns, flows, current, slots, weights, factor, largest, p, dual, chunk)
+
+
+@ParallelKernel
+def take_rows(columns: Columns, rows: Floats, order: Indices, out: Floats) -> None:
+    """Write ``rows[order]``."""
+    for k in prange(len(order)):
+        prefetch(rows, order[min(int(np.int64(k)) + _AHEAD, len(order) - 1)] * rows.shape[1])
+        for column in range(count_columns(columns, rows.shape[1])):
+            out[k, column] = rows[np.uint64(order[k]), column]

@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.engine.layout import order_nodes
+from graphfuse.kernels.columns import columns_of
+from graphfuse.kernels.threads import resolve_threads
+from graphfuse.kernels.transfer import take_rows
 from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.solution import Start
 from graphfuse.support.arrays import Floats, Indices
@@ -20,6 +23,13 @@ def _inverse(order: Indices) -> Indices:
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return rank
+
+
+def gather(rows: Floats, order: Indices, n_jobs: int | None) -> Floats:
+    """Return ``rows[order]``, on several threads."""
+    out = np.empty((len(order), rows.shape[1]))
+    take_rows(resolve_threads(n_jobs, out.size), columns_of(rows.shape[1]), rows, order, out)
+    return out
 
 
 class Arrangement(NamedTuple):

@@ -53,7 +53,7 @@ class Fit:
             vars(self).pop("incidence", None)
         self.V, labels = V, label_components(edges, n, figures.lengths, n_threads)
         self.clusters = Clusters(figures.lengths == 0, labels)
-        self.edge_terms = Tally(figures.weighted(weights))
+        self.edge_terms = Tally(figures, weights)
         self.row_terms = Tally(self._row_terms(None))
 
     @functools.cached_property

@@ -15,11 +15,12 @@ class Tally:
     totals depend on the terms alone, not on their history.
     """
 
-    def __init__(self, columns: Sequence[Floats]) -> None:
+    def __init__(self, columns: Sequence[Floats], weights: Floats | float = 1.0) -> None:
         n_blocks = -(-len(columns[0]) // BLOCK)
-        self._terms = np.zeros((len(columns), n_blocks * BLOCK))
+        self._terms = np.empty((len(columns), n_blocks * BLOCK))
         for terms, column in zip(self._terms, columns, strict=True):
-            terms[: len(column)] = column
+            np.multiply(column, weights, out=terms[: len(column)])
+            terms[len(column) :] = 0
         self._sums = np.empty((len(columns), n_blocks))
         add_up_blocks(self._terms, np.arange(n_blocks) * BLOCK, self._sums)
 

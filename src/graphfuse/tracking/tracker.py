@@ -17,7 +17,7 @@ from graphfuse.solvers.solution import Solution, Start
 from graphfuse.support.arrays import Indices, put_rows
 from graphfuse.support.journal import Journal
 from graphfuse.support.validation import as_number, check_choice, read_only
-from graphfuse.tracking.arrangement import Arrangement
+from graphfuse.tracking.arrangement import Arrangement, gather
 from graphfuse.tracking.carry import carry_over
 from graphfuse.tracking.fit import Fit
 from graphfuse.tracking.upkeep import DEFAULT_SHARE_OF_SPREAD, Outcome, Upkeep, allowed_gap
@@ -220,10 +220,11 @@ class Tracker:
         if last and before and outcome.action == "kept":
             arrays, ids = (before.x, before.centers, before.dual, before.labels), last.cluster_ids
         else:
-            x = centers = fit.centers.take(arranged.rank, axis=0)
+            n_jobs = self._options.n_jobs
+            x = centers = gather(fit.centers, arranged.rank, n_jobs)
             if fit.problem.beta:
-                x = fit.x.take(arranged.rank, axis=0)
-            dual = before.dual.copy() if before else fit.dual.take(arranged.edge_rank, axis=0)
+                x = gather(fit.x, arranged.rank, n_jobs)
+            dual = before.dual.copy() if before else gather(fit.dual, arranged.edge_rank, n_jobs)
             for edges in self._journal.rows_written(fit.dual) if before else ():
                 put_rows(dual, arranged.edge_order[edges], fit.dual.take(edges, axis=0))
             arrays = x, centers, dual, fit.clusters.labels(arranged.rank)

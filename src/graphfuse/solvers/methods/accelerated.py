@@ -1,5 +1,7 @@
 """The fast route for the squared loss: accelerated sweeps, started from coarse levels."""
 
+import math
+
 import numpy as np
 
 from graphfuse.engine.flows import Flows, UnstoredDual
@@ -12,7 +14,9 @@ from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
 
-_CLOSE = 50  # one batch of sweeps lowers the gap after a small change about this many times
+# After a small change, k iterations lower the gap about k² times this figure: far more with p = 1
+# (True), where a saturated flow is exact at once. A check that fails costs three iterations.
+_RATE, _LONGEST_GUESS = {True: 2.5, False: 0.6}, 9
 _LARGEST_STORED = 1 << 22  # values; beyond, exporting a dual twice is faster than finding it room
 
 
@@ -61,7 +65,8 @@ class Accelerated:
         readiness = Readiness.COLD
         if start is not None:
             level.flows.load(start.dual_at(alpha, work.problem.p, work.n_threads))
-            level.is_close = 0 < start.excess < _CLOSE
+            guess = (start.excess / _RATE[work.problem.p == 1]) ** 0.5
+            level.first_batch = max(math.ceil(guess), 3) if 0 < guess <= _LONGEST_GUESS else 0
             readiness = Readiness.WARM if start.excess else Readiness.MAY_BE_DONE
         level.solve(monitor, readiness)
         return self._export(level, alpha)
