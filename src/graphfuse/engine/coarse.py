@@ -40,7 +40,8 @@ class Coarsening:
         return np.zeros((len(fine.values), len(self._crossing), fine.blocking.width), fine.dtype)
 
     def _swap(self, held: Array) -> None:
-        coarsen.swap_flows(self.fine.values, self.fine.current, self._crossing, held)
+        fine = self.fine
+        coarsen.swap_flows(fine.n_threads, fine.values, fine.current, self._crossing, held)
 
     def restrict(self) -> Array:
         """Set the coarse flows from the fine ones, and return a copy of them."""
@@ -57,7 +58,7 @@ class Coarsening:
         fine = self.fine
         change = (self.coarse.latest() - restricted).astype(fine.dtype, copy=False)
         maps = self._slots, self._shares, self._crossing
-        coarsen.share_flows(change, *maps, fine.values, fine.current)
+        coarsen.share_flows(fine.n_threads, change, *maps, fine.values, fine.current)
 
     @contextlib.contextmanager
     def crossing_held(self) -> Iterator[None]:

@@ -16,6 +16,7 @@ from graphfuse.support.arrays import Array, Floats, Indices
 
 # No flow comes near these radii in working units, and their products stay finite.
 _LARGEST_RADIUS = {4: 1e18, 8: 1e120}
+_CACHED_BYTES = 1 << 20  # a core's own cache
 _VALUES_PER_CALL = 1e8  # Python sees Ctrl-C only between kernel calls
 # How much more an edge's gap must be than the cost of closing it. Under the Euclidean norm, short
 # edges between clusters turn slowly and so keep a gap for long.
@@ -138,13 +139,16 @@ class Flows:
         )
         return dual
 
+    def waves(self, blocks: Indices) -> list[Indices]:
+        """Cut blocks into runs of one a thread, or of what stays in cache from pass to pass."""
+        size = self.n_threads * max(1, _CACHED_BYTES // self.values[0].nbytes)
+        return [blocks[start : start + size] for start in range(0, len(blocks), size)]
+
     def iterate(self, blocks: Indices, count: int, last_x: Array | None = None) -> None:
         """Run accelerated sweep pairs. Without `last_x`, the caller has extrapolated `x`."""
         state = self.x, self.x[:0] if last_x is None else last_x, self.values, self.current
         per_call = 1 if self._stars else max(1, int(_VALUES_PER_CALL / self.values[0].size))
-        # One block a thread at a time: it stays in that thread's cache for all of its sweeps.
-        for start in range(0, len(blocks), self.n_threads):
-            wave = blocks[start : start + self.n_threads]
+        for wave in self.waves(blocks):
             for done in range(0, count, per_call):
                 pairs = min(per_call, count - done)
                 sweep.iterate(

@@ -15,7 +15,20 @@ _MOST_FLOAT32_CHECKS = 4
 _LOOSE_TOLERANCE = 1e-6  # above this, checks that fail are no sign of rounding
 _AMPLE = 8  # times below the goal: half the iterations would have done
 _BATCH_VALUES = 600_000  # on less work, the calls around a batch cost more than its iterations
+_RECHECK = 1.3  # times the iterations at the last check: the most that a bad prediction can waste
+_LONGEST_BATCH = 32  # iterations; between two recomputations of x, float32 must not drift far
 _TRUST = 0.85  # a full step along the line would carry the last two solves' errors too far
+
+
+class _Record:
+    """What a run knows of each block."""
+
+    def __init__(self, values: Floats) -> None:
+        self.values = values  # of the dual
+        self.gaps, self.checked_at = np.full((2, len(values)), np.inf)
+        self.gap_per_gain = np.ones(len(values))  # predicts the gap from the last batch's gain
+        self.n_checks = np.zeros(len(values), int)
+        self.is_finished, self.is_noisy = np.zeros((2, len(values)), bool)
 
 
 class Sweeps:
@@ -90,7 +103,8 @@ class Sweeps:
         active, values = flows.all_blocks, self.restart()
         while len(active) and done < most:
             count = max(self._least_batch, done // 4)
-            gains, drifts = self._batch(active, count, values)
+            batches = [self._batch(wave, count, values) for wave in flows.waves(active)]
+            gains, drifts = np.concatenate(batches, axis=1)
             goals, done = tol * abs(values[active]), done + count
             if (drifts > goals).any():
                 self.promote()
@@ -134,43 +148,26 @@ class Sweeps:
         flows = self.flows
         active, n_blocks = flows.all_blocks, len(flows.all_blocks)
         budget = monitor.remaining if pause is None else min(pause, monitor.remaining)
-        values = self.restart()
-        gaps = np.full(n_blocks, np.inf)
-        gap_per_gain = np.ones(n_blocks)  # predicts a block's gap from its last batch's gain
-        checked_at = np.full(n_blocks, np.inf)
-        n_checks = np.zeros(n_blocks, int)
+        record = _Record(self.restart())
+        values, gaps = record.values, record.gaps
         if feasible or budget == 0:
-            gaps = self.measure(active)
+            gaps[:] = self.measure(active)
             monitor.report(values.sum() + gaps.sum(), gaps.sum())
             active = active[gaps > monitor.goal(values + gaps, n_blocks)]
         done = 0
         while len(active) and done < budget:
-            is_hopeful = self.first_batch and not done
+            is_hopeful = bool(self.first_batch and not done)
             count = self.first_batch if is_hopeful else max(self._least_batch, done // 6)
-            count = min(count, 32, budget - done)
-            gains, drifts = self._batch(active, count, values)
+            count = min(count, _LONGEST_BATCH, budget - done)
             done += count
             monitor.n_iter += count
-            goals, noise = monitor.goal(abs(values[active]), n_blocks), self._noise(values[active])
-            gains = np.maximum(gains, noise)
-
-            due = (gains * gap_per_gain[active] <= goals) | (gains <= noise)
-            due |= bool(is_hopeful)
-            due |= (done >= 1.3 * checked_at[active]) | (done == budget)
-            measured = active if monitor.callback else active[due]
-            if len(measured):
-                gaps[measured] = self.measure(measured)
-                monitor.report(values.sum() + gaps.sum(), gaps.sum())
-            checked = active[due]
-            checked_at[checked] = done
-            n_checks[checked] += 1
-            gap_per_gain[checked] = gaps[checked] / (gains[due] + 1e-300)
-            unfinished = ~due | (gaps[active] > goals)
-            active = active[unfinished]
-            too_noisy = (drifts * _DRIFT_MARGIN > goals)[unfinished].any()
-            stalled = (n_checks[active] >= _MOST_FLOAT32_CHECKS) & (monitor.tol <= _LOOSE_TOLERANCE)
-            stalled |= done > _LONGEST_FLOAT32_RUN
-            if too_noisy or stalled.any():
+            for wave in flows.waves(active):
+                self._work_on(wave, count, done, is_hopeful or done == budget, record, monitor)
+            monitor.report(values.sum() + gaps.sum(), gaps.sum())
+            active = active[~record.is_finished[active]]
+            stalled = record.n_checks[active] >= _MOST_FLOAT32_CHECKS
+            stalled = stalled & (monitor.tol <= _LOOSE_TOLERANCE) | (done > _LONGEST_FLOAT32_RUN)
+            if (record.is_noisy[active] | stalled).any():
                 self.promote()
         self.value, self.gap = float(values.sum()), float(gaps.sum())
         # Along a path, one batch is likely to be enough if it was last time, or if two were ample.
@@ -179,6 +176,25 @@ class Sweeps:
         is_close = (done <= least and room >= 1) or (done <= 2 * least and room >= _AMPLE)
         self.first_batch = least if is_close else 0
         return not len(active)
+
+    def _work_on(
+        self, blocks: Indices, count: int, done: int, check: bool, record: _Record, monitor: Monitor
+    ) -> None:
+        """Run a batch and, while its flows are in cache, measure the blocks that may be done."""
+        gains, drifts = self._batch(blocks, count, record.values)
+        values, gaps = record.values[blocks], record.gaps
+        goals, noise = monitor.goal(abs(values), len(gaps)), self._noise(values)
+        gains = np.maximum(gains, noise)
+        due = (gains * record.gap_per_gain[blocks] <= goals) | (gains <= noise)
+        due |= check or done >= _RECHECK * record.checked_at[blocks]
+        if len(measured := blocks if monitor.callback else blocks[due]):
+            gaps[measured] = self.measure(measured)
+        checked = blocks[due]
+        record.checked_at[checked] = done
+        record.n_checks[checked] += 1
+        record.gap_per_gain[checked] = gaps[checked] / (gains[due] + 1e-300)
+        record.is_finished[blocks] = due & (gaps[blocks] <= goals)
+        record.is_noisy[blocks] = drifts * _DRIFT_MARGIN > goals
 
     def pool(self, rows: Floats) -> Floats:
         """Average exact n x d rows over the clusters that were last measured."""

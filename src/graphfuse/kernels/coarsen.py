@@ -82,25 +82,25 @@ def restrict_flows(
                 coarse[block, target, lane] += sign * fine[slot, lane]
 
 
-@kernel
+@ParallelKernel
 def share_flows(
     coarse: Array, sources: Indices, shares: Floats, slots: Indices, flows: Array, current: Indices
 ) -> None:
     """Add ``shares[k]`` times slot ``sources[k]`` of `coarse` to the flow in ``slots[k]``."""
     for block in range(len(flows)):
         fine = flows[block, current[block]]
-        for k in range(len(slots)):
+        for k in prange(len(slots)):
             slot, source = np.uint32(slots[k]), np.uint32(sources[k])
             for lane in range(fine.shape[1]):
                 fine[slot, lane] += shares[k] * coarse[block, source, lane]
 
 
-@kernel
+@ParallelKernel
 def swap_flows(flows: Array, current: Indices, slots: Indices, held: Array) -> None:
     """Exchange the flow in ``slots[k]`` with row k of `held`."""
     for block in range(len(flows)):
         fine = flows[block, current[block]]
-        for k in range(len(slots)):
+        for k in prange(len(slots)):
             slot = np.uint32(slots[k])
             for lane in range(fine.shape[1]):
                 fine[slot, lane], held[block, k, lane] = held[block, k, lane], fine[slot, lane]

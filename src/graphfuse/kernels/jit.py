@@ -69,14 +69,17 @@ class ParallelKernel:
         """Run the kernel on up to `n_threads` threads."""
         if n_threads == 1:
             return self.serial(*arguments)
+        if threads_were_requested():
+            with thread_team(n_threads):
+                return self.parallel(*arguments)
         key = tuple(map(_kind, arguments))
         if key not in self._seconds_alone:
             signature = tuple(map(self.parallel.typeof_pyval, arguments))
             is_cached = self.parallel._cache.holds(signature, self.parallel.targetctx)
             self._seconds_alone[key] = np.inf if is_cached else 0.0
-            if not is_cached and not threads_were_requested():
+            if not is_cached:
                 self.serial.compile(signature)  # or its compilation would count as its work
-        if self._seconds_alone[key] > _REPAID_AFTER or threads_were_requested():
+        if self._seconds_alone[key] > _REPAID_AFTER:
             with thread_team(n_threads):
                 return self.parallel(*arguments)
         started = time.perf_counter()

@@ -7,7 +7,7 @@ them the diagonal is one row, whose entries after the first are equal.
 import numpy as np
 from numba import prange
 
-from graphfuse.kernels.jit import ParallelKernel, inline, kernel
+from graphfuse.kernels.jit import ParallelKernel, inline
 from graphfuse.support.arrays import Floats
 
 
@@ -54,15 +54,16 @@ def row_energies(diagonal: Floats, vectors: Floats, values: Floats, out: Floats)
         out[row] = energy + along * along
 
 
-@kernel
+@ParallelKernel
 def squared_terms(
     diagonal: Floats, center: Floats, x: Floats, V: Floats, losses: Floats, gaps: Floats
 ) -> None:
     """Write each row's loss and its Fenchel gap, for a curvature with no vectors."""
-    for row in range(len(x)):
+    for row in prange(len(x)):
         loss = gap = 0.0
         for column in range(x.shape[1]):
-            weight, moved = _entry(diagonal, row, column), x[row, column] - center[row, column]
+            weight = _entry(diagonal, np.int64(row), column)
+            moved = x[row, column] - center[row, column]
             loss += weight * moved * moved
             gap += weight * (moved + V[row, column] / (2 * weight)) ** 2
         losses[row], gaps[row] = loss, gap

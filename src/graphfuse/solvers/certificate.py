@@ -107,11 +107,8 @@ def node_terms(
     problem: Problem, x: Floats, centers: Floats, V: Floats, n_threads: int = 1
 ) -> Terms:
     """Return the loss, and its Fenchel gap plus that of the beta term."""
-    form = problem.form
-    moved = x - form.center
-    objective = form.floor + form.energy(moved, n_threads)
-    moved -= displacement(form, V, n_threads)
-    gap = form.energy(moved, n_threads)
+    losses, gaps = row_terms(problem.form, 0.0, x, centers, V, n_threads)
+    objective, gap = problem.form.floor + float(losses.sum()), float(gaps.sum())
     if problem.beta:
         gap += beta_gap(problem, x, centers, V)
     return Terms(objective, gap)
@@ -123,15 +120,16 @@ def beta_gap(problem: Problem, x: Floats, centers: Floats, V: Floats) -> float:
 
 
 def row_terms(
-    form: Quadratic, beta: float, x: Floats, centers: Floats, V: Floats
+    form: Quadratic, beta: float, x: Floats, centers: Floats, V: Floats, n_threads: int = 1
 ) -> tuple[Floats, Floats]:
-    """Return `node_terms` row by row, for s = 1 and without the floor."""
+    """Return each row's loss without the floor, and its gap with a beta term whose s is 1."""
     if len(form.vectors):
         moved = x - form.center
-        losses, gaps = form.row_energies(moved), form.row_energies(moved - displacement(form, V))
+        losses = form.row_energies(moved, n_threads)
+        gaps = form.row_energies(moved - displacement(form, V, n_threads), n_threads)
     else:
         losses, gaps = np.empty((2, len(x)))
-        squared_terms(form.diagonal, form.center, x, V, losses, gaps)
+        squared_terms(n_threads, form.diagonal, form.center, x, V, losses, gaps)
     if beta:
         gaps += np.maximum(beta * abs(V) - V * (x - centers), 0).sum(axis=1)
     return losses, gaps

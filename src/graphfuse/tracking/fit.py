@@ -75,7 +75,9 @@ class Fit:
         form, arrays = self.problem.form, [self.x, self.centers, self.V]
         if rows is not None:
             form, arrays = form.take(rows), [array.take(rows, axis=0) for array in arrays]
-        return certificate.row_terms(form, 0.0 if self.is_coupled else self.problem.beta, *arrays)
+        x, centers, V = arrays
+        beta = 0.0 if self.is_coupled else self.problem.beta
+        return certificate.row_terms(form, beta, x, centers, V)
 
     def terms(self) -> Terms:
         """Return the objective and the gap."""
