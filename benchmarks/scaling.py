@@ -16,6 +16,7 @@ import numpy as np
 import graphfuse as gf
 from benchmarks.report import header, row
 from benchmarks.suite import features as by_features
+from benchmarks.suite import losses as by_loss
 from benchmarks.suite import startup as new_process
 from benchmarks.suite import tracking as streams
 from benchmarks.suite.workloads import best_times, problem, wide_problem
@@ -106,6 +107,16 @@ def routes():
             seconds=1,
         )
         row(name, p, alpha, plain, beta / plain, ridge / plain)
+
+
+def losses():
+    alphas = 0.02, 0.3, 5
+    header("Time over the squared loss", "loss", "rows", "p", *(f"alpha {a}" for a in alphas))
+    for n_rows in (20_000, 200_000):
+        for name in by_loss.LOSSES:
+            for p in (1,) if name in ("poisson", "binomial") else (1, 2):
+                times = [by_loss.time_pair(name, n_rows, alpha, p, 0.5) for alpha in alphas]
+                row(name, n_rows, p, *(ours / squared for ours, squared in times))
 
 
 def growth():
@@ -242,6 +253,7 @@ PARTS = {
     for f in (
         threads,
         routes,
+        losses,
         growth,
         memory,
         bandwidth,

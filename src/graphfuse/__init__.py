@@ -7,6 +7,11 @@ from graphfuse.files.storage import load, save
 from graphfuse.graphs.evolving import EvolvingGraph
 from graphfuse.graphs.graph import Graph, grid_graph
 from graphfuse.graphs.knn import knn_graph
+from graphfuse.losses.base import Loss
+from graphfuse.losses.binomial import BinomialLoss
+from graphfuse.losses.huber import HuberLoss
+from graphfuse.losses.logistic import LogisticLoss
+from graphfuse.losses.poisson import PoissonLoss
 from graphfuse.losses.ridge import RidgeLoss
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import solve_path
@@ -22,13 +27,18 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BinomialLoss",
     "Change",
     "ConvergenceWarning",
     "ConvexClustering",
     "EvolvingGraph",
     "Graph",
+    "HuberLoss",
+    "LogisticLoss",
+    "Loss",
     "NetworkLassoRegressor",
     "Path",
+    "PoissonLoss",
     "Progress",
     "RidgeLoss",
     "Solution",

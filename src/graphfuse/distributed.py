@@ -16,14 +16,14 @@ except ImportError as error:
 from graphfuse.graphs.components import edge_lengths, label_components
 from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.kernels.simd import LANES
-from graphfuse.losses.base import Loss, form_of, shape_of
-from graphfuse.losses.quadratic import Quadratic
-from graphfuse.losses.squared import SquaredLoss, dask_array_of
+from graphfuse.losses.base import Loss, shape_of
+from graphfuse.losses.builtin import is_built_in, part_of, splits_by_column
+from graphfuse.losses.squared import SquaredLoss, allows_missing, dask_array_of
 from graphfuse.solvers.options import Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import Array, Indices
 from graphfuse.support.validation import check_type
 
 __all__ = ["solve", "solve_grid"]
@@ -38,19 +38,18 @@ class _Summary(NamedTuple):
     cut: Array  # one bit an edge: whether its ends are in different clusters
 
 
-def _solve_part(form: Quadratic, graph: Graph, alpha: float, options: Options) -> Solution:
-    problem = Problem(form, *arrays_of(graph), options.p, options.beta, options.s)
-    return Solver(problem, options).solve(alpha)
+def _solve_part(loss: Loss, graph: Graph, alpha: float, options: Options) -> Solution:
+    return Solver(Problem.of(loss, graph, options), options).solve(alpha)
 
 
 def _solve_columns(
-    block: Any, first: int, weights: Floats | None, graph: Graph, alpha: float, options: Options
+    block: Any, first: int, arguments: dict[str, Any], graph: Graph, alpha: float, options: Options
 ) -> Solution:
     try:
-        loss = SquaredLoss(block, weights)
+        loss = block if isinstance(block, Loss) else SquaredLoss(block, **arguments)
+        return _solve_part(loss, graph, alpha, options)
     except ValueError as error:
         raise ValueError(f"in the block of columns from {first} on, {error}") from None
-    return _solve_part(form_of(loss), graph, alpha, options)
 
 
 def _summarize(solution: Solution, graph: Graph) -> _Summary:
@@ -83,23 +82,22 @@ def _count_slots(client: Any) -> int:
     return max(sum(client.nthreads().values()), 2)  # queued workers may yet arrive
 
 
-def _by_columns(
-    client: Any, loss: SquaredLoss, graph: Graph, alpha: float, options: Options
-) -> Solution:
+def _by_columns(client: Any, loss: Loss, graph: Graph, alpha: float, options: Options) -> Solution:
     (n, d), m = shape_of(loss), len(graph.edges)
     width = min(LANES, -(-d // _count_slots(client)))
     firsts = range(0, d, width)
     if dask_array_of(loss) is None:
-        blocks = [loss.A[:, first : first + width] for first in firsts]
+        blocks = [part_of(loss, slice(None), slice(first, first + width)) for first in firsts]
     else:
         columns = dask_array_of(loss).reshape(n, d).rechunk((n, width))
         blocks = client.compute(list(columns.to_delayed().ravel()))
     shared, parts = _submit(client, _first, [graph]), []
     for first, block in zip(firsts, blocks, strict=True):
-        weights = loss.weights
+        weights = loss.weights if isinstance(loss, SquaredLoss) else None
         if weights is not None and weights.size > n:
             weights = weights[:, first : first + width]
-        parts.append(_submit(client, _solve_columns, block, first, weights, shared, alpha, options))
+        rest = {"weights": weights, "allow_missing": allows_missing(loss)}
+        parts.append(_submit(client, _solve_columns, block, first, rest, shared, alpha, options))
     del blocks
 
     cut, figures = np.zeros((m + 7) // 8, np.uint8), []
@@ -146,7 +144,7 @@ def _deal_components(components: Indices, n_parts: int) -> Indices:
 
 
 def _by_components(
-    client: Any, form: Quadratic, graph: Graph, components: Indices, alpha: float, options: Options
+    client: Any, loss: Loss, graph: Graph, components: Indices, alpha: float, options: Options
 ) -> Solution:
     row_parts = _deal_components(components, 2 * _count_slots(client))
     edge_parts = np.where(graph.weights > 0, row_parts[graph.edges[:, 0]], -1)
@@ -154,9 +152,9 @@ def _by_components(
     for part in range(row_parts.max() + 1):
         rows, edges = np.flatnonzero(row_parts == part), np.flatnonzero(edge_parts == part)
         piece = Graph(np.searchsorted(rows, graph.edges[edges]), graph.weights[edges], len(rows))
-        share = form.take(rows)._replace(floor=form.floor * len(rows) / graph.n_nodes)
+        share = part_of(loss, rows)
         jobs.append((rows, edges, _submit(client, _solve_part, share, piece, alpha, options)))
-    x, centers = np.empty_like(form.center), np.empty_like(form.center)
+    x, centers = np.empty((2, *shape_of(loss)))
     dual, figures = np.zeros((len(graph.edges), x.shape[1])), []
     for rows, edges, future in jobs:
         found = future.result()
@@ -171,15 +169,15 @@ def _by_components(
 def solve(client: Any, loss: Loss, graph: Graph, alpha: float, **options: Any) -> Solution:
     """Solve one problem on a cluster, split by blocks of features or by connected components.
 
-    Features split with the squared loss, ``p=1``, and ``beta=0`` or ``s=1``. Otherwise components
-    do, with ``beta=0`` or ``s=1``. A problem that does not split is solved on one worker, with a
-    warning that says why.
+    Features split with ``p=1`` and the squared, Huber, Poisson or binomial loss. Otherwise
+    components do, with any built-in loss. Both need ``beta=0`` or ``s=1``. A problem that does not
+    split is solved on one worker, with a warning that says why.
 
     Parameters
     ----------
     client : dask.distributed.Client
         The cluster. Its workers need graphfuse installed.
-    loss : SquaredLoss or RidgeLoss
+    loss : Loss
         The data. A `SquaredLoss` may hold a Dask array if the features split; then no process holds
         all of it, and the result's `x`, `centers` and `dual` are Dask arrays too.
     graph : Graph
@@ -200,9 +198,11 @@ def solve(client: Any, loss: Loss, graph: Graph, alpha: float, **options: Any) -
     check_problem(loss, graph)
     alpha = check_alpha(alpha, graph.weights)
     coupled = checked.beta > 0 and checked.s != 1
+    if dask_array_of(loss) is None:
+        Problem.of(loss, graph, checked)  # so that an error counts rows as the caller does
     lazy = dask_array_of(loss) is not None
     by_columns = checked.p == 1 and not coupled and (lazy or shape_of(loss)[1] > 1)
-    if isinstance(loss, SquaredLoss) and by_columns:
+    if splits_by_column(loss) and by_columns:
         solution = _by_columns(client, loss, graph, alpha, checked)
     elif lazy:
         raise ValueError(
@@ -211,21 +211,22 @@ def solve(client: Any, loss: Loss, graph: Graph, alpha: float, **options: Any) -
         )
     elif (
         not coupled
+        and is_built_in(loss)
         and (
             components := label_components(arrays_of(graph)[0], graph.n_nodes, graph.weights == 0)
         ).any()
     ):
-        solution = _by_components(client, form_of(loss), graph, components, alpha, checked)
+        solution = _by_components(client, loss, graph, components, alpha, checked)
     else:
-        reason = (
-            "beta > 0 with s = 2 or inf couples all entries"
-            if coupled
-            else "the graph is connected, and only p=1 with the squared loss splits by feature"
-        )
+        reason = "the graph is connected, and only p=1 with a sum over entries splits by feature"
+        if coupled:
+            reason = "beta > 0 with s = 2 or inf couples all entries"
+        elif not is_built_in(loss):
+            reason = "a loss of your own may couple all entries"
         warnings.warn(
             f"This problem does not split, so one worker solves it: {reason}.", stacklevel=2
         )
-        solution = _submit(client, _solve_part, form_of(loss), graph, alpha, checked).result()
+        solution = _submit(client, _solve_part, loss, graph, alpha, checked).result()
     warn_unless_converged(solution, checked)
     return solution
 
@@ -259,7 +260,7 @@ def solve_grid(
         jobs.append(
             (check_alpha(keywords.pop("alpha"), graph.weights), _checked_options(client, keywords))
         )
-    shared = [_submit(client, _first, [value]) for value in (form_of(loss), graph)]
+    shared = [_submit(client, _first, [value]) for value in (loss, graph)]
     solutions = client.gather([_submit(client, _solve_part, *shared, *job) for job in jobs])
     for solution, (_, checked) in zip(solutions, jobs, strict=True):
         warn_unless_converged(solution, checked)

@@ -14,7 +14,6 @@ from graphfuse.cli.outputs import ProgressLine, check_destinations, describe, wr
 from graphfuse.files.checkpoint import Checkpoint, digest
 from graphfuse.files.storage import save
 from graphfuse.graphs.series import GraphSeries
-from graphfuse.losses.base import form_of
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import choose_grid
 from graphfuse.paths.path import Path, Point, points_of
@@ -112,7 +111,7 @@ def _track_file(
     if args.edges:
         graph = inputs.read_edges(args.edges, len(data.values))
     else:
-        graph = graphs.next(form_of(loss).center, previous)
+        graph = graphs.next(np.array(loss.A), previous)
     with warnings.catch_warnings(record=True) as shortfalls:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", ConvergenceWarning)

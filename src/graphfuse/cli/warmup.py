@@ -34,6 +34,9 @@ def _exercise(n_features: int) -> None:
     for solver in ("auto", "admm"):
         ridge = gf.RidgeLoss(rows, rows[:, 0], 1.0)
         gf.solve(ridge, ladder, 1.0, beta=0.01, solver=solver, max_iter=8, n_jobs=1)
+    for tol in (1e-3, 1e-9):
+        incomplete = gf.SquaredLoss(np.where(rows > 2, np.nan, rows), allow_missing=True)
+        gf.solve(incomplete, ladder, 1.0, tol=tol, max_iter=8, n_jobs=1)
     gf.ConvexClustering(2, n_jobs=1).fit(rows)
     tracker = gf.Tracker(loss, ladder, 0.1, n_jobs=1)
     rows[0] += 10

@@ -52,6 +52,7 @@ class Level(Sweeps):
         self, flows: Flows, target: Floats, groupings: list[Indices], *, is_coarse: bool = False
     ) -> None:
         self._below: tuple[Coarsening, Level] | None = None
+        self._groups: Indices | None = None
         self.is_coarse = is_coarse
         self.groupings = groupings  # known groups of the rows, of those groups, and so on
         super().__init__(flows, target)
@@ -75,6 +76,12 @@ class Level(Sweeps):
         moved = lengths > 1e-100
         return float(np.median(pulls[moved] / lengths[moved])) / 2 if moved.any() else 0.0
 
+    @property
+    def is_long(self) -> bool:
+        """Whether clusters are so long that a coarse level pays."""
+        reach = self._reach_per_factor * self.flows.factor
+        return reach >= _COARSEN_FROM_REACH or bool(self.is_coarse and self.groupings)
+
     def solve(self, monitor: Monitor, start: Readiness) -> None:
         """Reach the monitor's goal at the flows' factor."""
         feasible = start is Readiness.MAY_BE_DONE
@@ -82,18 +89,28 @@ class Level(Sweeps):
             if self.run(monitor, feasible=feasible, pause=_WARM_ITERATIONS):
                 return
             feasible = False
-        reach = self._reach_per_factor * self.flows.factor
-        is_long = reach >= _COARSEN_FROM_REACH or (self.is_coarse and self.groupings)
-        if is_long and monitor.remaining > _LEAST_BUDGET:
-            is_near = start >= Readiness.NEAR or self.is_predicted
-            if self._below is None:
-                self._below = self._contract(monitor)
-                is_near = is_near and bool(self.groupings)  # finding groups clears the flows
-            if self._below is not None:
-                self._correct(*self._below, monitor, is_near)
-                if self.groupings and reach and self._cycle(*self._below, monitor):
-                    return
+        if self.start_coarsely(monitor, start >= Readiness.NEAR or self.is_predicted):
+            assert self._below is not None
+            if self.groupings and self._reach_per_factor and self._cycle(*self._below, monitor):
+                return
         self.run(monitor, feasible=feasible)
+
+    def start_coarsely(self, monitor: Monitor, is_near: bool) -> bool:
+        """Correct the flows from the coarse level if clusters are long, and tell whether it did."""
+        if not self.is_long or monitor.remaining <= _LEAST_BUDGET:
+            return False
+        if self._below is None:
+            self._below = self._contract(monitor)
+            is_near = is_near and bool(self.groupings)  # finding groups clears the flows
+        if self._below is not None:
+            self._correct(*self._below, monitor, is_near)
+        return self._below is not None
+
+    def aim(self, target: Floats) -> None:
+        """Switch to another target, on every level. x is out of date until the next restart."""
+        self.rows, self.target[...] = target, self.flows.to_blocks(target)
+        if self._below and self._groups is not None:
+            self._below[1].aim(pool_rows(target, self.flows.row_masses(), self._groups)[0])
 
     def _cycle(self, coarsening: Coarsening, level: "Level", monitor: Monitor) -> bool:
         """Sweep and correct in turn while that pays. Tell whether the goal was met.
@@ -131,7 +148,7 @@ class Level(Sweeps):
         return found
 
     def _contract(self, monitor: Monitor) -> "tuple[Coarsening, Level] | None":
-        groups = self.groupings[0] if self.groupings else self._find_groups(monitor)
+        groups = self._groups = self.groupings[0] if self.groupings else self._find_groups(monitor)
         if groups is None:
             return None
         means, masses = pool_rows(self.rows, self.flows.row_masses(), groups)

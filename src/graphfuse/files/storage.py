@@ -13,6 +13,12 @@ import numpy as np
 
 from graphfuse.files.atomic import atomic_write
 from graphfuse.graphs.graph import Graph
+from graphfuse.losses.base import Loss
+from graphfuse.losses.binomial import BinomialLoss
+from graphfuse.losses.builtin import arguments_of, is_built_in
+from graphfuse.losses.huber import HuberLoss
+from graphfuse.losses.logistic import LogisticLoss
+from graphfuse.losses.poisson import PoissonLoss
 from graphfuse.losses.ridge import RidgeLoss
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.path import Path, Point, points_of
@@ -21,7 +27,8 @@ from graphfuse.support.validation import check_type
 from graphfuse.tracking.stream import Stream
 from graphfuse.tracking.tracker import Tracker
 
-FORMAT_VERSION = 2  # it only adds streams, so all else is still written as version 1
+FORMAT_VERSION = 2  # it only adds kinds, so a file without them is still written as version 1
+_SINCE_VERSION_2 = ("stream", "huber_loss", "poisson_loss", "binomial_loss", "logistic_loss")
 _HEADER = "graphfuse.json"
 # What reading a cut, altered or foreign archive can raise.
 _DAMAGE = (
@@ -53,8 +60,12 @@ def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
 # For each kind: its class, how to list its fields, and how to rebuild it from them.
 _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[..., Any]]] = {
     "graph": (Graph, _attributes("edges", "weights", "n_nodes"), Graph),
-    "squared_loss": (SquaredLoss, _attributes("A", "weights"), SquaredLoss),
-    "ridge_loss": (RidgeLoss, _attributes("A", "y", "gamma"), RidgeLoss),
+    "squared_loss": (SquaredLoss, arguments_of, SquaredLoss),
+    "ridge_loss": (RidgeLoss, arguments_of, RidgeLoss),
+    "huber_loss": (HuberLoss, arguments_of, HuberLoss),
+    "poisson_loss": (PoissonLoss, arguments_of, PoissonLoss),
+    "binomial_loss": (BinomialLoss, arguments_of, BinomialLoss),
+    "logistic_loss": (LogisticLoss, arguments_of, LogisticLoss),
     "solution": (Solution, vars, Solution),
     "path": (Path, lambda path: {"points": [p._asdict() for p in points_of(path)]}, _restore_path),
     "tracker": (Tracker, Tracker.__getstate__, _from_state(Tracker)),
@@ -64,6 +75,11 @@ _KINDS: dict[str, tuple[type, Callable[[Any], dict[str, Any]], Callable[..., Any
 
 def _encode(value: Any, name: str, archive: zipfile.ZipFile) -> Any:
     """Write the arrays in `value` to the archive, and return the rest as JSON values."""
+    if isinstance(value, Loss) and not is_built_in(value):
+        raise TypeError(
+            f"obj holds a {type(value).__name__}, and a saved file holds no code: use pickle for a "
+            "tracker with a loss of your own, or save its solution"
+        )
     for kind, (cls, fields, _) in _KINDS.items():
         if isinstance(value, cls):
             return {"$kind": kind} | _encode(fields(value), name, archive)
@@ -78,6 +94,15 @@ def _encode(value: Any, name: str, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return {"$float": str(value)}
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _version_needed(value: Any) -> int:
+    """Return the first version whose readers know all that `_encode` has returned."""
+    if isinstance(value, dict):
+        if value.get("$kind") in _SINCE_VERSION_2 or "allow_missing" in value:
+            return 2
+        value = list(value.values())
+    return max(map(_version_needed, value), default=1) if isinstance(value, list) else 1
 
 
 def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
@@ -107,8 +132,8 @@ def write_archive(file: Any, content: Any) -> None:
     """Write any nesting of dictionaries, lists, numbers, arrays and the saved kinds."""
     opened = atomic_write(file) if _is_path(file, "write") else contextlib.nullcontext(file)
     with opened as stream, zipfile.ZipFile(stream, "w") as archive:
-        version = FORMAT_VERSION if isinstance(content, Stream) else 1
-        header = {"version": version, "content": _encode(content, "content", archive)}
+        encoded = _encode(content, "content", archive)
+        header = {"version": _version_needed(encoded), "content": encoded}
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
 
 

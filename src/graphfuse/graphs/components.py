@@ -35,3 +35,8 @@ def label_components(
     labels = np.empty(n_nodes, np.int64)
     number_sets(parents, labels)
     return labels
+
+
+def count_by_component(components: Indices, marks: Array) -> Floats:
+    """Return how many entries of each column are marked in each component."""
+    return np.column_stack([np.bincount(components, column) for column in marks.T])

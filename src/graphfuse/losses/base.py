@@ -1,39 +1,82 @@
-"""What every loss has."""
+"""The interface between a loss and the solvers."""
 
-from graphfuse.losses.quadratic import Quadratic
+import numpy as np
+
 from graphfuse.support.arrays import Floats
-from graphfuse.support.validation import (
-    check_type,
-    read_only,
-)
+from graphfuse.support.validation import as_count, check_type
 
 
 class Loss:
-    """What the losses share. A loss copies its arrays and never changes."""
+    """A convex function f of the n x d array X. Subclass it for a loss of your own.
 
-    _data: Floats
-    _form: Quadratic
-    _shape: tuple[int, ...]
+    Write the three methods in NumPy and set the two attributes. There is no constructor to call.
 
-    @property
-    def A(self) -> Floats:
-        """The n x d data, read-only."""
-        return read_only(self._data)
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape (n, d) of X.
+    modulus : float
+        A μ for which ``f(X) - μ |X|²`` is still convex, or 0. Then ``gap >= μ |X - X*|²``.
+    """
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._shape[0]} rows, {self._shape[1]} features)"
+    shape: tuple[int, ...]
+    modulus: float = 0.0
+
+    def value(self, X: Floats) -> float:
+        """Return f(X).
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, d)
+
+        Returns
+        -------
+        float
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define value")
+
+    def prox(self, Z: Floats, step: float) -> Floats:
+        """Return the X that minimises ``f(X) + |X - Z|² / (2 step)``.
+
+        Parameters
+        ----------
+        Z : ndarray of shape (n, d)
+        step : float
+            A positive number.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define prox")
+
+    def conjugate(self, V: Floats) -> float:
+        """Return the supremum of ``Σ V X - f(X)`` over X, which may be infinite.
+
+        Parameters
+        ----------
+        V : ndarray of shape (n, d)
+
+        Returns
+        -------
+        float
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define conjugate")
 
 
 def check_loss(name: str, loss: object) -> None:
-    """Require one of the losses."""
-    check_type(name, loss, Loss, "a SquaredLoss or a RidgeLoss")
-
-
-def form_of(loss: Loss) -> Quadratic:
-    """Return a loss as the solvers see it."""
-    return loss._form
+    """Require a loss with a shape and all three methods."""
+    check_type(name, loss, Loss, "a Loss, such as a SquaredLoss or a RidgeLoss")
+    kind, shape = type(loss).__name__, getattr(loss, "shape", None)
+    if not isinstance(shape, tuple | list | np.ndarray) or len(shape) != 2:
+        raise ValueError(f"{name} needs a shape (n, d), but {kind}.shape is {shape!r}")
+    for size in shape:
+        as_count(f"each size in {kind}.shape", size)
+    for method in ("value", "prox", "conjugate"):
+        if getattr(getattr(loss, method), "__func__", None) is getattr(Loss, method):
+            raise TypeError(f"{name} is incomplete: {kind} does not define {method}")
 
 
 def shape_of(loss: Loss) -> tuple[int, ...]:
-    """Return the shape of a loss's solution, without loading a Dask array."""
-    return loss._shape
+    """Return the shape of a checked loss as plain integers."""
+    return tuple(map(int, loss.shape))

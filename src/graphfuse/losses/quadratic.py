@@ -8,6 +8,7 @@ from graphfuse.kernels.quadratic import row_energies, solve_rows
 from graphfuse.support.arrays import Floats, Indices
 
 NO_VECTORS = np.empty((0, 0))
+_STIFF = 1e3  # first-order methods take about the root of this ratio times as many iterations
 
 
 class Quadratic(NamedTuple):
@@ -35,9 +36,20 @@ class Quadratic(NamedTuple):
         return float(self.diagonal.min())
 
     @property
+    def mean_curvatures(self) -> Floats:
+        """Each row's curvature, as a mean over its directions."""
+        means = self.diagonal.mean(axis=1) + np.zeros(len(self.center))
+        return means + np.square(self.vectors).mean(axis=1) if len(self.vectors) else means
+
+    @property
     def stiffness(self) -> float:
         """The largest curvature."""
         return float(self.diagonal.max() + np.square(self.vectors).sum(axis=1).max(initial=0))
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether curvatures are so far apart that Newton's method may be the fastest."""
+        return self.stiffness > _STIFF * self.modulus
 
     def solve(self, values: Floats, damping: float = 0.0, n_threads: int = 1) -> Floats:
         """Overwrite each row v of `values` with ``(H_i + damping I)⁻¹ v``, and return them."""
@@ -46,6 +58,17 @@ class Quadratic(NamedTuple):
         else:
             solve_rows(n_threads, self.diagonal, self.vectors, damping, values)
         return values
+
+    def prox(self, Z: Floats, step: Floats | float) -> Floats:
+        """Return the prox. Without vectors, `step` may be a column."""
+        moved = Z - self.center
+        if len(self.vectors):
+            moved *= 0.5 / step
+            self.solve(moved, 0.5 / float(step))
+        else:
+            moved /= 1 + 2 * step * self.diagonal
+        moved += self.center
+        return moved
 
     def energy(self, values: Floats, n_threads: int = 1) -> float:
         """Return ``Σ_i v_iᵀ H_i v_i``."""
@@ -75,6 +98,13 @@ class Quadratic(NamedTuple):
             elif differs.any():
                 unlike[:] = True
         return np.flatnonzero(unlike)
+
+
+def weighted_squares(center: Floats, weights: Floats) -> Quadratic:
+    """Return ``Σ weights (X - center)²``. The fastest route needs to see that weights repeat."""
+    if (weights == weights[:, :1]).all():
+        weights = weights[: 1 if (weights == weights[0, 0]).all() else None, :1].copy()
+    return Quadratic(center, weights)
 
 
 def dot(first: Floats, second: Floats) -> float:

@@ -1,21 +1,17 @@
 """The losses of network lasso: a linear model for each row."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.losses.base import Loss
+from graphfuse.losses.builtin import QuadraticLoss, as_targets
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.support.arrays import Floats
-from graphfuse.support.validation import (
-    as_number,
-    as_real_array,
-    as_table,
-    finite_copy,
-    read_only,
-)
+from graphfuse.support.validation import as_number, as_table, read_only
 
 
-class RidgeLoss(Loss):
+class RidgeLoss(QuadraticLoss):
     """The loss of network lasso, ``Σ_i (a_i · x_i - y_i)² + gamma |x_i|²``: a model for each row.
 
     Parameters
@@ -32,10 +28,7 @@ class RidgeLoss(Loss):
         self._data = as_table("A", A)
         self._shape = self._data.shape
         self._gamma = as_number("gamma", gamma, positive=True)
-        targets, n = as_real_array("y", y), len(self._data)
-        if targets.shape not in ((n,), (n, 1)):
-            raise ValueError(f"y must have shape ({n},) to match A, not {targets.shape}")
-        self._y = finite_copy("y", targets).reshape(n)
+        self._y = as_targets("y", y, len(self._data))
         fit = self._y / (self._gamma + np.einsum("ij,ij->i", self._data, self._data))
         self._form = Quadratic(
             center=self._data * fit[:, None],
@@ -43,6 +36,14 @@ class RidgeLoss(Loss):
             vectors=self._data,
             floor=self._gamma * dot(self._y, fit),
         )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"A": self._data, "y": self._y, "gamma": self._gamma}
+
+    @property
+    def A(self) -> Floats:
+        """The n x d features, read-only."""
+        return read_only(self._data)
 
     @property
     def y(self) -> Floats:
@@ -55,7 +56,7 @@ class RidgeLoss(Loss):
         return self._gamma
 
 
-class InterceptRidgeLoss(Loss):
+class InterceptRidgeLoss(QuadraticLoss):
     """Ridge with an unpenalised intercept in column 0 of each row's model, for checked input."""
 
     def __init__(self, features: Floats, y: Floats, gamma: float) -> None:

@@ -7,9 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphfuse.losses.base import Loss
-from graphfuse.losses.quadratic import Quadratic
-from graphfuse.support.arrays import Floats
+from graphfuse.losses.builtin import QuadraticLoss
+from graphfuse.losses.convex import Forms
+from graphfuse.losses.missing import Incomplete, require_observed_columns
+from graphfuse.losses.quadratic import Quadratic, weighted_squares
+from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.validation import (
+    as_flag,
     as_real_array,
     as_table,
     finite_copy,
@@ -18,7 +22,7 @@ from graphfuse.support.validation import (
 )
 
 
-class SquaredLoss(Loss):
+class SquaredLoss(QuadraticLoss):
     """The loss of convex clustering, ``Σ c (X - A)²``, with no factor ½.
 
     Parameters
@@ -28,13 +32,21 @@ class SquaredLoss(Loss):
         for `graphfuse.distributed.solve`; any other use loads it.
     weights : array_like of shape (n,) or (n, d), optional
         The positive weights c, for each row or each entry. The default is 1.
+    allow_missing : bool
+        Whether `A` may hold NaN. Such an entry has no term, and the solution fills it in.
     """
 
-    def __init__(self, A: ArrayLike, weights: ArrayLike | None = None) -> None:
+    _is_entrywise = True
+    _allow_missing = False  # for pickles of version 0.1
+
+    def __init__(
+        self, A: ArrayLike, weights: ArrayLike | None = None, *, allow_missing: bool = False
+    ) -> None:
+        self._allow_missing = as_flag("allow_missing", allow_missing)
         is_dask_array = hasattr(A, "__dask_graph__") and hasattr(A, "rechunk")
         self._lazy = cast(Any, A if is_dask_array else None)
         if self._lazy is None:
-            self._data = as_table("A", A)
+            self._data = as_table("A", A, missing=self._allow_missing)
             self._shape = self._data.shape
         elif self._lazy.ndim in (1, 2) and self._lazy.size > 0:
             self._shape = (*self._lazy.shape, 1)[:2]
@@ -50,20 +62,53 @@ class SquaredLoss(Loss):
                 )
             self._weights = finite_copy("weights", given)
             reject_where("weights", given, self._weights <= 0, "must be positive")
+        if self._allow_missing and self._lazy is None:
+            require_observed_columns("A", self._data)
 
     @functools.cached_property
-    def _data(self) -> Floats:  # type: ignore[override]
-        return as_table("A", self._lazy)
+    def _data(self) -> Floats:
+        return as_table("A", self._lazy, missing=self._allow_missing)
 
     @functools.cached_property
     def _form(self) -> Quadratic:  # type: ignore[override]
         if self._weights is None:
             return Quadratic(self._data, np.ones((1, 1)))
-        diagonal = self._weights.reshape(len(self._weights), -1)
-        # The solver's fastest route needs to see that weights repeat.
-        if (diagonal == diagonal[:, :1]).all():
-            diagonal = diagonal[: 1 if (diagonal == diagonal[0, 0]).all() else None, :1].copy()
-        return Quadratic(self._data, diagonal)
+        return weighted_squares(self._data, self._weights.reshape(len(self._weights), -1))
+
+    @functools.cached_property
+    def _incomplete(self) -> Incomplete | None:
+        has_gaps = self._allow_missing and np.isnan(self._data).any()
+        return Incomplete(self._data, self._form.diagonal) if has_gaps else None
+
+    def _value(self, X: Floats) -> float:
+        return gaps._value(X) if (gaps := self._incomplete) else super()._value(X)
+
+    def _prox(self, Z: Floats, step: Any) -> Floats:
+        return gaps._prox(Z, step) if (gaps := self._incomplete) else super()._prox(Z, step)
+
+    def _tilted(self, V: Floats) -> Floats:
+        return gaps._tilted(V) if (gaps := self._incomplete) else super()._tilted(V)
+
+    def _forms(self, edges: Indices, weights: Floats) -> Forms:
+        return (
+            gaps._forms(edges, weights)
+            if (gaps := self._incomplete)
+            else super()._forms(edges, weights)
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        option = {"allow_missing": True} if self._allow_missing else {}
+        return {"A": self._data, "weights": self._weights} | option
+
+    @property
+    def modulus(self) -> float:  # type: ignore[override]
+        """The μ of ``gap >= μ |X - X*|²``. It is 0 if entries may be missing."""
+        return 0.0 if self._allow_missing else self._form.modulus
+
+    @property
+    def A(self) -> Floats:
+        """The n x d data, read-only."""
+        return read_only(self._data)
 
     @property
     def weights(self) -> Floats | None:
@@ -74,3 +119,8 @@ class SquaredLoss(Loss):
 def dask_array_of(loss: Loss) -> Any:
     """Return the Dask array that a loss was given, or None."""
     return loss._lazy if isinstance(loss, SquaredLoss) else None
+
+
+def allows_missing(loss: Loss) -> bool:
+    """Tell whether a loss was told that entries may be missing."""
+    return isinstance(loss, SquaredLoss) and loss._allow_missing

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.losses.base import Loss
+from graphfuse.losses.base import Loss, shape_of
 from graphfuse.paths.grid import AutomaticGrid, GivenGrid
 from graphfuse.paths.path import Path
 from graphfuse.paths.tracing import trace
@@ -40,7 +40,7 @@ def solve_path(
 
     Parameters
     ----------
-    loss : SquaredLoss or RidgeLoss
+    loss : Loss
         The data and its loss.
     graph : Graph
         The edges along which rows fuse.
@@ -60,7 +60,7 @@ def solve_path(
     check_problem(loss, graph)
     start = options.pop("warm_start", None)
     if start is not None:
-        start = Start.checked("warm_start", start, len(graph.edges), loss.A.shape)
+        start = Start.checked("warm_start", start, len(graph.edges), shape_of(loss))
     checked = Options.from_keywords(options)
     problem = Problem.of(loss, graph, checked)
     grid, points = choose_grid(problem, alphas), []

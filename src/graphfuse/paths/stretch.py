@@ -63,9 +63,7 @@ class Stretch:
         if not len(edges):
             return len(alphas)
         # Any other loss is stood in for by its mean curvature: this is only a guess.
-        masses = form.diagonal.mean(axis=1) + np.zeros(len(form.center))
-        if len(form.vectors):
-            masses += np.square(form.vectors).mean(axis=1)
+        masses = form.mean_curvatures
         targets = self._start.solution.centers + self._start.V / (2 * masses[:, None])
         stage = Stage.of(targets, masses, edges, weights, self._labels)
         contracted = Problem(Quadratic(stage.means, stage.masses[:, None]), *stage[3:], p)

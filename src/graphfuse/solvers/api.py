@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.losses.base import Loss
+from graphfuse.losses.base import Loss, shape_of
 from graphfuse.solvers.options import MAX_ITER, Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Progress, Solution, Start
@@ -28,7 +28,7 @@ def solve(
 
     Parameters
     ----------
-    loss : SquaredLoss or RidgeLoss
+    loss : Loss
         The data and its loss.
     graph : Graph
         The edges along which rows fuse, with one node for each row.
@@ -69,7 +69,7 @@ def solve(
     options = Options(p, beta, s, solver, tol, max_iter, n_jobs, callback)
     start = None
     if warm_start is not None:
-        start = Start.checked("warm_start", warm_start, len(graph.edges), loss.A.shape)
+        start = Start.checked("warm_start", warm_start, len(graph.edges), shape_of(loss))
     solution = Solver(Problem.of(loss, graph, options), options).solve(alpha, start)
     warn_unless_converged(solution, options)
     return solution

@@ -13,6 +13,7 @@ from graphfuse.kernels.columns import columns_of
 from graphfuse.kernels.edges import EDGE_CHUNK, join_closed_edges, measure_edges, scatter_dual
 from graphfuse.kernels.quadratic import squared_terms
 from graphfuse.kernels.union_find import number_sets, singletons
+from graphfuse.losses.own import Checked
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
@@ -107,6 +108,8 @@ def node_terms(
     problem: Problem, x: Floats, centers: Floats, V: Floats, n_threads: int = 1
 ) -> Terms:
     """Return the loss, and its Fenchel gap plus that of the beta term."""
+    if problem.convex:
+        return Terms(*problem.convex.terms(x, V))
     losses, gaps = row_terms(problem.form, 0.0, x, centers, V, n_threads)
     objective, gap = problem.form.floor + float(losses.sum()), float(gaps.sum())
     if problem.beta:
@@ -149,6 +152,27 @@ def offset_within_reach(centers: Floats, offset: Floats, beta: float, s: float) 
     return x
 
 
+def checked_gap(problem: Problem, objective: float, gap: float) -> float:
+    """Return a whole gap, which only rounding or a wrong loss can make negative."""
+    if isinstance(problem.convex, Checked) and gap < -1e-9 * abs(objective):
+        raise ValueError(
+            f"the loss's methods contradict each other: they give the negative gap {gap:.3g} at an "
+            f"objective of {objective:.6g}, so its conjugate is too small for its value"
+        )
+    return max(gap, 0.0)
+
+
+def at_limits(problem: Problem, centers: Floats, dual: Dual, V: Floats) -> Candidate:
+    """Finish a point of any loss: set what is infinite at the optimum, and keep the gap finite."""
+    convex = problem.convex
+    if convex and convex.limits:
+        where, dual = convex.limits.where, dual[:]
+        centers[where], V[where], dual[where[problem.edges[:, 0]]] = convex.limits.values, 0, 0
+    if convex and (share := convex.feasible_share(V)) < 1:
+        dual, V = share * dual[:], share * V
+    return Candidate(centers, centers, dual, V)
+
+
 def certify(
     problem: Problem, alpha: float, point: Candidate, tol: float, n_iter: int, n_threads: int
 ) -> Certified:
@@ -164,7 +188,8 @@ def certify(
         join_closed_edges(n_threads, edges, figures.lengths, parents)
     labels = np.empty(len(x), np.int64)
     number_sets(parents, labels)
-    converged = gap <= tol * objective < np.inf
+    gap = checked_gap(problem, objective, gap)
+    converged = gap <= tol * abs(objective) < np.inf
     stored = cast(Floats, dual if isinstance(dual, np.ndarray) else None)
     solution = Solution(x, centers, stored, labels, objective, gap, converged, n_iter, alpha)
     return Certified(solution, dual, V)

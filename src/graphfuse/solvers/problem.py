@@ -4,10 +4,24 @@ from typing import NamedTuple
 
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.graph import Graph, arrays_of
-from graphfuse.losses.base import Loss, form_of
+from graphfuse.losses.base import Loss
+from graphfuse.losses.convex import Convex
+from graphfuse.losses.own import forms_of
 from graphfuse.losses.quadratic import Quadratic
+from graphfuse.losses.squared import allows_missing
 from graphfuse.solvers.options import Options
 from graphfuse.support.arrays import Floats, Indices
+
+
+def check_options_for_any_loss(options: Options, loss: Loss) -> None:
+    """Refuse what only the paper's two losses have."""
+    kind = "missing entries" if allows_missing(loss) else f"a {type(loss).__name__}"
+    if options.beta or options.solver != "auto":
+        option = "beta must be 0" if options.beta else "solver must be 'auto'"
+        raise ValueError(
+            f"{option} with {kind}: the paper's regulariser and its ADMM are only for a RidgeLoss "
+            "or a SquaredLoss without allow_missing"
+        )
 
 
 class Problem(NamedTuple):
@@ -19,11 +33,20 @@ class Problem(NamedTuple):
     p: float
     beta: float = 0.0
     s: float = 1.0
+    convex: Convex | None = None  # a loss that is not quadratic, for which `form` only stands in
 
     @classmethod
     def of(cls, loss: Loss, graph: Graph, options: Options) -> "Problem":
         """Unwrap a loss and a graph that `check_problem` has accepted."""
-        return cls(form_of(loss), *arrays_of(graph), options.p, options.beta, options.s)
+        form, convex = forms_of(loss, *arrays_of(graph))
+        if convex or allows_missing(loss):
+            check_options_for_any_loss(options, loss)
+        return cls(form, *arrays_of(graph), options.p, options.beta, options.s, convex)
+
+    @property
+    def modulus(self) -> float:
+        """The μ of ``gap >= μ |X - X*|²``, which may be 0."""
+        return (self.convex or self.form).modulus
 
     @property
     def n_nodes(self) -> int:

@@ -3,21 +3,30 @@
 import warnings
 
 from graphfuse.engine.monitor import Monitor
-from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.certificate import Candidate, Certified, certify
 from graphfuse.solvers.methods.accelerated import Accelerated
 from graphfuse.solvers.methods.admm import Admm
 from graphfuse.solvers.methods.closed_form import ClosedForm
 from graphfuse.solvers.methods.forest import OnForest
+from graphfuse.solvers.methods.linked import Linked
 from graphfuse.solvers.methods.multipliers import Multipliers
-from graphfuse.solvers.methods.protocol import Iterative, Method
+from graphfuse.solvers.methods.protocol import Iterative, Method, methods_for
+from graphfuse.solvers.methods.reflections import Reflections
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution, Start
 from graphfuse.solvers.workspace import Workspace
 
 _ATTEMPTS = 6  # after as many tighter goals, it is the rounding of the result that falls short
-_METHODS: tuple[type[Method], ...] = (ClosedForm, OnForest, Accelerated, Multipliers, Admm)
+_METHODS: tuple[type[Method], ...] = (
+    ClosedForm,
+    Linked,
+    OnForest,
+    Accelerated,
+    Reflections,
+    Multipliers,
+    Admm,
+)
 
 
 class Solver:
@@ -27,14 +36,14 @@ class Solver:
         self.work = Workspace(problem, options)
         self.release()
 
-    def set_loss(self, form: Quadratic) -> None:
-        """Switch to another loss over the same rows."""
-        self.work.set_loss(form)
+    def set_loss(self, problem: Problem) -> None:
+        """Switch to a problem that differs only in its loss."""
+        self.work.set_loss(problem)
         self.release()
 
     def release(self) -> None:
         """Free the flows. The next solve then depends only on its arguments."""
-        self._methods = [kind(self.work) for kind in _METHODS if kind.applies(self.work)]
+        self._methods = methods_for(self.work, _METHODS)
 
     def solve(self, alpha: float, warm_start: Start | None = None) -> Solution:
         """Solve to the tolerance. Without a `warm_start`, the last solve's flows are the start."""
@@ -64,6 +73,10 @@ class Solver:
         def is_enough(result: Certified) -> bool:
             return result.solution.converged if max_gap is None else result.solution.gap <= max_gap
 
+        def report(solution: Solution) -> None:
+            if options.callback is not None:
+                options.callback(Progress(solution.n_iter, solution.objective, solution.gap))
+
         for method in self._methods:
             if (point := method.solve(alpha, warm_start, monitor)) is None:
                 continue
@@ -76,10 +89,11 @@ class Solver:
                     del result  # its dual is as large as the next
                     monitor.tighten()
                     result = check(method.improve(alpha, monitor))
+                if isinstance(method, Linked):  # whose own figures are of another objective
+                    report(result.solution)
                 return result
-            if is_enough(result):
-                if options.callback is not None:
-                    options.callback(Progress(0, result.solution.objective, result.solution.gap))
+            if is_enough(result) or not (alpha and work.heaviest):
+                report(result.solution)
                 return result
         raise AssertionError("every problem has an iterative method")
 

@@ -1,9 +1,10 @@
 """What the methods share on one graph."""
 
+import copy
+
 from graphfuse.engine.layout import Blocking, Layout, build_layout
 from graphfuse.engine.units import Units
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.support.arrays import Indices
@@ -24,9 +25,15 @@ class Workspace:
         self.heaviest = float(problem.weights.max(initial=0, where=proper))
         self.units = Units.of(problem.form)
 
-    def set_loss(self, form: Quadratic) -> None:
-        """Switch to another loss over the same rows."""
-        self.problem, self.units = self.problem._replace(form=form), Units.of(form)
+    def set_loss(self, problem: Problem) -> None:
+        """Switch to a problem that differs only in its loss."""
+        self.problem, self.units = problem, Units.of(problem.form)
+
+    def with_loss(self, problem: Problem) -> "Workspace":
+        """Return a workspace for a problem that differs only in its loss. Layouts are shared."""
+        other = copy.copy(self)
+        other.set_loss(problem)
+        return other
 
     @property
     def n_threads(self) -> int:

@@ -55,14 +55,31 @@ def finite_copy(name: str, array: Array) -> Floats:
     return copy
 
 
-def as_table(name: str, values: Any) -> Floats:
-    """Return a finite n x d copy; a 1-D array is one column."""
+def as_table(name: str, values: Any, *, missing: bool | None = None) -> Floats:
+    """Return a finite n x d copy; a 1-D array is one column.
+
+    `missing` is the caller's ``allow_missing``, if it has that option.
+    """
+    if missing and np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     array = as_real_array(name, values)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} must have 1 or 2 dimensions, but has shape {array.shape}")
     if array.size == 0:
         raise ValueError(f"{name} is empty: it has shape {array.shape}")
-    return finite_copy(name, array).reshape(len(array), -1)
+    if missing:
+        gaps = np.isnan(array)
+        copy = finite_copy(name, np.where(gaps, 0, array))
+        copy[gaps] = np.nan
+        return copy.reshape(len(array), -1)
+    try:
+        return finite_copy(name, array).reshape(len(array), -1)
+    except ValueError as error:
+        if missing is None or not np.isnan(array).any():
+            raise
+        raise ValueError(
+            f"{error}; if NaN marks missing entries, pass allow_missing=True"
+        ) from None
 
 
 def as_indices(name: str, values: Any, low: int, stop: int) -> Array:
@@ -99,6 +116,12 @@ def as_count(name: str, value: Any, minimum: int = 1) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}")
     return int(value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """Return True or False."""
+    check_type(name, value, bool | np.bool_, "True or False")
+    return bool(value)
 
 
 def as_norm(name: str, value: Any) -> float:

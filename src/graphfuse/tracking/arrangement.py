@@ -53,6 +53,12 @@ class Arrangement(NamedTuple):
         arranged = edges.take(keys, axis=0), weights[keys]
         return cls(order.astype(np.int64), rank.astype(np.int64), keys, _inverse(keys), *arranged)
 
+    @classmethod
+    def as_given(cls, edges: Indices, weights: Floats, n_nodes: int) -> "Arrangement":
+        """Keep the caller's order."""
+        rows, places = np.arange(n_nodes), np.arange(len(edges))
+        return cls(rows, rows, places, places, edges, weights)
+
     def form(self, form: Quadratic) -> Quadratic:
         """Arrange a loss."""
         return form.take(self.order)._replace(floor=form.floor)

@@ -7,6 +7,7 @@ import numpy as np
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.incidence import Incidence, Region
 from graphfuse.kernels.threads import resolve_threads
+from graphfuse.losses.convex import Convex
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import EdgeFigures, Terms
@@ -72,6 +73,9 @@ class Fit:
         return bool(self.problem.beta) and self.problem.s != 1
 
     def _row_terms(self, rows: Indices | None) -> tuple[Floats, Floats]:
+        if self.problem.convex:  # one term stands for all rows
+            value, gap = self.problem.convex.terms(self.x, self.V)
+            return np.array([value]), np.array([gap])
         form, arrays = self.problem.form, [self.x, self.centers, self.V]
         if rows is not None:
             form, arrays = form.take(rows), [array.take(rows, axis=0) for array in arrays]
@@ -84,20 +88,23 @@ class Fit:
         objective, gap = self.row_terms.totals() + self.alpha * self.edge_terms.totals()
         if self.is_coupled:
             gap += certificate.beta_gap(self.problem, self.x, self.centers, self.V)
-        return Terms(float(self.problem.form.floor + objective), float(gap))
+        objective += self.problem.form.floor
+        return Terms(float(objective), certificate.checked_gap(self.problem, objective, float(gap)))
 
     def conjugate(self) -> float:
         """Return f*(-V)."""
+        if self.problem.convex:
+            return self.problem.convex.conjugate(-self.V)
         form = self.problem.form
         # V sums to zero, so any row can be subtracted; that keeps an offset out of the rounding.
         linear = dot(self.V, np.subtract(form.center, form.center[0]))
         return -(form.floor + linear + dot(self.V, certificate.displacement(form, self.V)) / 2)
 
-    def set_loss(self, journal: Journal, form: Quadratic) -> None:
+    def set_loss(self, journal: Journal, form: Quadratic, convex: Convex | None) -> None:
         """Switch to another loss over the same rows, after one pass to find what differs."""
-        changed = form.rows_unlike(self.problem.form)
-        journal.assign(self, problem=self.problem._replace(form=form))
-        if 4 * len(changed) > len(self.x):
+        changed = None if convex or self.problem.convex else form.rows_unlike(self.problem.form)
+        journal.assign(self, problem=self.problem._replace(form=form, convex=convex))
+        if changed is None or 4 * len(changed) > len(self.x):
             self.row_terms = Tally(self._row_terms(None))
         else:
             self.row_terms.set(changed, self._row_terms(changed))

@@ -20,7 +20,7 @@ def _group_means(rows: Floats, weights: Floats, groups: Indices) -> Floats:
 
 def recenter(fit: Fit, allowed: float) -> Fit | None:
     """Return the fit with the centres that its dual asks for, unless that would gain too little."""
-    (form, edges, _, p, beta, s), x = fit.problem, fit.x
+    (form, edges, _, p, beta, s, _), x = fit.problem, fit.x
     residual = (form.center - x) + certificate.displacement(form, fit.V)
     weights = np.broadcast_to(form.diagonal, x.shape)
     shift = _group_means(residual, weights, fit.clusters.labels())

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.rows import check_previous_rows
-from graphfuse.losses.base import Loss, check_loss, form_of
+from graphfuse.losses.base import Loss, check_loss, shape_of
+from graphfuse.losses.builtin import QuadraticLoss, is_built_in
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers.options import Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem
@@ -20,9 +21,16 @@ from graphfuse.support.validation import as_number, check_choice, read_only
 from graphfuse.tracking.arrangement import Arrangement, gather
 from graphfuse.tracking.carry import carry_over
 from graphfuse.tracking.fit import Fit
-from graphfuse.tracking.upkeep import DEFAULT_SHARE_OF_SPREAD, Outcome, Upkeep, allowed_gap
+from graphfuse.tracking.upkeep import (
+    DEFAULT_SHARE_OF_SPREAD,
+    Outcome,
+    Upkeep,
+    allowed_gap,
+    error_bound,
+)
 
 _PAPER_THRESHOLD = 10.0
+_DEFAULT_SHARE_OF_OBJECTIVE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,9 +46,10 @@ class Step:
         The work done: none, new centres or a local repair, or a warm-started solve.
     metric : float
         What the trigger compared with the threshold: the change in the conjugate, or the error
-        bound before any work.
+        bound before any work; for a loss whose modulus is 0, the gap before any work.
     error_bound : float
-        A proven bound on the Frobenius distance from ``solution.x`` to the exact solution.
+        A proven bound on the Frobenius distance from ``solution.x`` to the exact solution. It is
+        infinite if the loss is flat somewhere: then only ``solution.gap`` is proven.
     cluster_ids : ndarray of shape (n,)
         A name for each row's cluster that lasts from step to step, unlike its label.
     """
@@ -82,19 +91,21 @@ class Tracker:
 
     Parameters
     ----------
-    loss : SquaredLoss or RidgeLoss
+    loss : Loss
         The first data.
     graph : Graph
         The first graph.
     alpha : float
         The strength of fusion.
     trigger : {"certified", "conjugate"}
-        "certified" keeps ``solution.x`` provably within `threshold` of the exact solution.
+        "certified" keeps ``solution.x`` provably within `threshold` of the exact solution. If
+        ``loss.modulus`` is 0, no gap can prove that, and it keeps ``solution.gap`` within it.
         "conjugate" is the paper's Algorithm 1: solve again once the conjugate of the loss has
         changed by `threshold` since the last refit. That bounds nothing.
     threshold : float, optional
         For "certified", a Frobenius distance; the default is 0.001 times the distance of the
-        current data from its mean. For "conjugate", the paper's c; the default is 10.
+        current data from its mean; or a gap, by default 0.0001 of the objective. For
+        "conjugate", the paper's c; the default is 10.
     **options
         `p`, `beta`, `s`, `solver`, `tol`, `max_iter`, `n_jobs` and `callback`, as for `solve`.
         The callback is not pickled or saved.
@@ -111,9 +122,11 @@ class Tracker:
     ) -> None:
         check_problem(loss, graph)
         self._configure(check_alpha(alpha, graph.weights), trigger, threshold, options)
+        self._bounds_distance = bool(loss.modulus)
         arranged, problem = self._arrange(loss, graph)
-        allowed = self._allowed_gap(form_of(loss)) if trigger == "certified" else math.inf
-        outcome = self._upkeep.start(problem, self._alpha, allowed, graph.n_nodes)
+        outcome = self._upkeep.solve(problem, self._alpha, None)
+        if trigger == "certified" and (later := self._restore(outcome.fit)).action != "kept":
+            outcome = later
         outcome.fit.name_all(self._journal, arranged.rank)
         self._state = self._show(loss, graph, arranged, outcome, outcome.fit.conjugate())
         self._journal.commit()
@@ -141,7 +154,7 @@ class Tracker:
     @property
     def threshold(self) -> float:
         """The threshold in force for the current data."""
-        return self._threshold_for(form_of(self._recovered().loss))
+        return self._threshold_for(self._recovered().fit)
 
     def update(
         self, new_loss: Loss, graph: Graph | None = None, previous_rows: ArrayLike | None = None
@@ -150,7 +163,7 @@ class Tracker:
 
         Parameters
         ----------
-        new_loss : SquaredLoss or RidgeLoss
+        new_loss : Loss
             All the current data, as a loss of the same kind and width as before.
         graph : Graph, optional
             The current graph, if it has changed. Duals carry over on the edges that survive.
@@ -163,10 +176,11 @@ class Tracker:
         """
         state, fit, journal = self._recovered(), self._state.fit, self._journal
         graph, previous = self._check_update(new_loss, graph, previous_rows)
-        form, arranged, conjugate = form_of(new_loss), state.arranged, state.conjugate_at_refit
+        arranged, conjugate = state.arranged, state.conjugate_at_refit
         journal.begin()
         if graph is state.graph and previous is None:
-            fit.set_loss(journal, arranged.form(form))
+            problem = Problem.of(new_loss, graph, self._options)
+            fit.set_loss(journal, arranged.form(problem.form), problem.convex)
         else:
             arranged, problem = self._arrange(new_loss, graph)
             rows = arranged.order if previous is None else previous[arranged.order]
@@ -174,9 +188,10 @@ class Tracker:
 
         outcome = Outcome(fit, "kept")
         if self._trigger == "certified":
-            metric = math.sqrt(fit.terms().gap / form.modulus)
-            outcome = self._upkeep.restore(fit, journal, self._allowed_gap(form), graph.n_nodes)
-        elif (metric := abs(fit.conjugate() - conjugate)) >= self._threshold_for(form):
+            metric = fit.terms().gap
+            metric = error_bound(metric, fit.problem.modulus) if self._bounds_distance else metric
+            outcome = self._restore(fit)
+        elif (metric := abs(fit.conjugate() - conjugate)) >= self._threshold_for(fit):
             outcome = self._upkeep.solve(fit.problem, self._alpha, fit)
             conjugate = outcome.fit.conjugate()
 
@@ -186,7 +201,7 @@ class Tracker:
             outcome.fit.name_changed(journal)
         state = self._show(new_loss, graph, arranged, outcome, conjugate, state)
         journal.assign(self, _state=state)
-        bound = math.sqrt(state.solution.gap / form.modulus)
+        bound = error_bound(state.solution.gap, fit.problem.modulus)
         step = Step(state.solution, outcome.action, metric, bound, state.cluster_ids)
         journal.commit()
         return step
@@ -199,10 +214,24 @@ class Tracker:
             self._journal.commit()
         return self._state
 
+    def _restore(self, fit: Fit) -> Outcome:
+        """Bring a fit within the threshold, which may fall with the objective."""
+        outcome, allowed = Outcome(fit, "kept"), math.inf
+        while (lower := self._allowed_gap(outcome.fit)) < allowed:
+            later = self._upkeep.restore(outcome.fit, self._journal, lower, len(fit.x))
+            outcome, allowed = outcome if later.action == "kept" else later, lower
+            if self._bounds_distance or outcome.fit.terms().gap > allowed:
+                break
+        return outcome
+
     def _arrange(self, loss: Loss, graph: Graph) -> tuple[Arrangement, Problem]:
         problem = Problem.of(loss, graph, self._options)
-        arranged = Arrangement.of(problem.edges, problem.weights, graph.n_nodes)
-        return arranged, Problem(arranged.form(problem.form), *arranged[-2:], *problem[3:])
+        # Only quadratic losses are repaired locally, and only that gains from another order.
+        is_quadratic = isinstance(loss, QuadraticLoss) and is_built_in(loss)
+        arrange = Arrangement.of if is_quadratic and self._bounds_distance else Arrangement.as_given
+        arranged = arrange(problem.edges, problem.weights, graph.n_nodes)
+        form = arranged.form(problem.form)
+        return arranged, problem._replace(form=form, edges=arranged.edges, weights=arranged.weights)
 
     def _show(
         self,
@@ -215,7 +244,13 @@ class Tracker:
     ) -> _State:
         """Copy the fit out, sharing with the `last` state what has not changed."""
         fit, (objective, gap) = outcome.fit, outcome.fit.terms()
-        figures = objective, gap, gap <= self._options.tol * objective, outcome.n_iter, self._alpha
+        figures = (
+            objective,
+            gap,
+            gap <= self._options.tol * abs(objective),
+            outcome.n_iter,
+            self._alpha,
+        )
         before = last.solution if last and last.fit is fit else None
         if last and before and outcome.action == "kept":
             arrays, ids = (before.x, before.centers, before.dual, before.labels), last.cluster_ids
@@ -240,12 +275,14 @@ class Tracker:
         check_loss("new_loss", loss)
         if type(loss) is not type(old.loss):
             raise TypeError(f"new_loss must be a {type(old.loss).__name__}, like the first loss")
-        if loss.A.shape[1] != old.loss.A.shape[1]:
+        if (shape := shape_of(loss))[1] != (width := old.fit.x.shape[1]):
+            raise ValueError(f"new_loss has shape {shape}, but the tracker has {width} features")
+        if bool(loss.modulus) != self._bounds_distance:
             raise ValueError(
-                f"new_loss has shape {loss.A.shape}, but the tracker has "
-                f"{old.loss.A.shape[1]} features"
+                "new_loss must be like the first loss in whether its modulus is 0, which decides "
+                "what the threshold means; so give allow_missing to all losses or to none"
             )
-        previous = check_previous_rows(previous_rows, old.graph.n_nodes, len(loss.A))
+        previous = check_previous_rows(previous_rows, old.graph.n_nodes, shape[0])
         if graph is None:
             if previous is not None:
                 raise ValueError("previous_rows moves, adds or drops rows, so pass their graph too")
@@ -259,15 +296,18 @@ class Tracker:
         )
         return old.graph if unchanged else graph, previous
 
-    def _threshold_for(self, form: Quadratic) -> float:
+    def _threshold_for(self, fit: Fit) -> float:
         if self._threshold is not None:
             return self._threshold
         if self._trigger == "conjugate":
             return _PAPER_THRESHOLD
-        return DEFAULT_SHARE_OF_SPREAD * _spread(form)
+        if self._bounds_distance:
+            return DEFAULT_SHARE_OF_SPREAD * _spread(fit.problem.form)
+        return _DEFAULT_SHARE_OF_OBJECTIVE * min(abs(fit.terms().objective), 1e300)
 
-    def _allowed_gap(self, form: Quadratic) -> float:
-        return allowed_gap(self._threshold_for(form), form.modulus)
+    def _allowed_gap(self, fit: Fit) -> float:
+        threshold = self._threshold_for(fit)
+        return allowed_gap(threshold, fit.problem.modulus) if self._bounds_distance else threshold
 
     def __getstate__(self) -> dict[str, Any]:
         state = self._recovered()
@@ -286,8 +326,9 @@ class Tracker:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         loss, graph = saved["loss"], saved["graph"]
         check_problem(loss, graph)
-        start = Start.checked("solution", saved["solution"], len(graph.edges), loss.A.shape)
+        start = Start.checked("solution", saved["solution"], len(graph.edges), shape_of(loss))
         self._configure(start.alpha, saved["trigger"], saved["threshold"], saved["options"])
+        self._bounds_distance = bool(loss.modulus)
         ids = np.array(saved["cluster_ids"], dtype=np.int64).reshape(graph.n_nodes)
         arranged, problem = self._arrange(loss, graph)
         point, ids = arranged.point(start), ids[arranged.order]

@@ -35,6 +35,11 @@ def allowed_gap(threshold: float, modulus: float) -> float:
     return modulus * threshold * threshold * (1 - 1e-12)  # room for the square root
 
 
+def error_bound(gap: float, modulus: float) -> float:
+    """Return the distance to the solution that a gap proves, which is infinite for a flat loss."""
+    return math.sqrt(gap / modulus) if modulus else math.inf
+
+
 class Upkeep:
     """Does the solves of one tracker or stream, and keeps the last graph's layout."""
 
@@ -48,7 +53,7 @@ class Upkeep:
         if self._solver is None or self._solver.work.problem.edges is not problem.edges:
             self._solver = Solver(problem, self._options)
         else:
-            self._solver.set_loss(problem.form)
+            self._solver.set_loss(problem)
         return self._solver
 
     def start(self, problem: Problem, alpha: float, allowed: float, n_rows: int) -> Outcome:
@@ -86,10 +91,11 @@ class Upkeep:
         """Bring the gap within `allowed`, by the first way that does."""
         if fit.terms().gap <= allowed:
             return Outcome(fit, "kept")
-        if repair(fit, journal, allowed, n_rows):
+        is_quadratic = not fit.problem.convex  # only then do rows have terms of their own
+        if is_quadratic and repair(fit, journal, allowed, n_rows):
             return Outcome(fit, "repaired")
         has_crept = fit.terms().gap < _CREEP * allowed
-        moved = None if has_crept else recenter(fit, allowed)
+        moved = recenter(fit, allowed) if is_quadratic and not has_crept else None
         if moved and moved.terms().gap <= allowed:
             return Outcome(moved, "repaired")
         goal = allowed * (_AFTER_CREEP if has_crept else _AFTER_A_JUMP)
@@ -97,7 +103,8 @@ class Upkeep:
         if outcome.fit.terms().gap > allowed and outcome.n_iter < self._options.max_iter:
             outcome = self.solve(fit.problem, fit.alpha, outcome.fit, goal)
         if (gap := outcome.fit.terms().gap) > allowed:
-            bound = math.sqrt(gap / fit.problem.form.modulus)
-            message = f"The error bound {bound:.3g} is above the threshold; raise it or max_iter."
+            bound = error_bound(gap, fit.problem.modulus)
+            figure = f"error bound {bound:.3g}" if bound < math.inf else f"gap {gap:.3g}"
+            message = f"The {figure} is above the threshold; raise it or max_iter."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return outcome

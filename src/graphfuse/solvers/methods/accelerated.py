@@ -53,7 +53,8 @@ class Accelerated:
     def applies(work: Workspace) -> bool:
         """Take the squared loss with at most row weights, and no beta."""
         problem = work.problem
-        return problem.form.is_isotropic and not problem.beta and work.options.solver == "auto"
+        is_plain = problem.form.is_isotropic and not (problem.beta or problem.convex)
+        return is_plain and work.options.solver == "auto"
 
     def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate:
         """Sweep until the monitor's goal is met."""

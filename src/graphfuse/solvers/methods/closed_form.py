@@ -73,8 +73,11 @@ class ClosedForm:
     def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate | None:
         """Propose the data itself, if alpha or beta allows."""
         work, problem = self._work, self._work.problem
-        rows = problem.form.center
-        centers = rows.copy() if alpha == 0 or not work.heaviest else _fused_for_free(problem)
+        rows, centers = problem.convex.minimiser if problem.convex else problem.form.center, None
+        if alpha == 0 or not work.heaviest:
+            centers = rows.copy()
+        elif not problem.convex:
+            centers = _fused_for_free(problem)
         if centers is not None:
             dual = np.zeros((len(problem.edges), rows.shape[1]))
         elif work.is_negligible(alpha) and not problem.beta:
@@ -82,4 +85,6 @@ class ClosedForm:
         else:
             return None
         V = certificate.divergence(problem.edges, problem.weights, alpha, dual, len(rows))
+        if problem.convex:
+            return certificate.at_limits(problem, centers, dual, V)
         return Candidate(rows.copy(), centers, dual, V)

@@ -1,4 +1,4 @@
-"""The fast route for beta > 0, ridge and entry weights: an accelerated method of multipliers.
+"""An accelerated method of multipliers, for a beta term without a prox and for stiff losses.
 
 It has the variables of the ADMM. The difference is that the split-off copies of V are minimised out
 before every sweep pair, which leaves a smooth problem in the flows, so momentum applies in full.
@@ -10,14 +10,12 @@ from graphfuse.engine.monitor import Monitor
 from graphfuse.kernels.projections import project
 from graphfuse.kernels.sweep import momentum
 from graphfuse.losses.quadratic import dot
-from graphfuse.solvers.methods.accelerated import Accelerated
 from graphfuse.solvers.methods.splitting import Splitting
 from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats
 
-_IMBALANCE = 3.0
-_STIFF = 1e3  # a ratio of curvatures from which Newton's method may be the faster
-_ITERATIONS_BEFORE_NEWTON = 1500
+_IMBALANCE = 3.0  # between two parts of the gap; a doubled penalty must not overshoot it
+_ITERATIONS_BEFORE_NEWTON = 1500  # about the cost of its factorisations
 
 
 class Multipliers(Splitting):
@@ -25,13 +23,13 @@ class Multipliers(Splitting):
 
     @staticmethod
     def applies(work: Workspace) -> bool:
-        """Take what sweeps alone cannot solve."""
-        return work.options.solver == "auto" and not Accelerated.applies(work)
+        """Take any quadratic loss."""
+        return work.options.solver == "auto"
 
     def converge(self, monitor: Monitor, *, warm: bool) -> None:
         """Reach the monitor's goal, with Newton's help on an ill-conditioned loss."""
         form = self._work.problem.form
-        if not self.beta and form.stiffness > _STIFF * form.modulus:
+        if not self.beta and form.is_stiff:
             if self.run(monitor, feasible=warm, pause=_ITERATIONS_BEFORE_NEWTON):
                 return
             from graphfuse.solvers.methods.newton import Newton  # SciPy's solvers load slowly

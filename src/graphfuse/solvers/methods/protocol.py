@@ -1,5 +1,6 @@
 """What `Solver` asks of a method."""
 
+from collections.abc import Iterable
 from typing import Protocol, runtime_checkable
 
 from graphfuse.engine.monitor import Monitor
@@ -31,3 +32,14 @@ class Iterative(Protocol):
 
     def improve(self, alpha: float, monitor: Monitor) -> Candidate:
         """Propose a point that meets the monitor's goal, which has been tightened."""
+
+
+def methods_for(work: Workspace, kinds: Iterable[type[Method]]) -> list[Method]:
+    """Return the methods that apply, up to the first that always has a point."""
+    methods = []
+    for kind in kinds:
+        if kind.applies(work):
+            methods.append(kind(work))
+            if isinstance(methods[-1], Iterative):
+                break
+    return methods

@@ -35,7 +35,7 @@ class Splitting:
 
     def _allocate(self) -> None:
         work, blocking = self._work, self._blocking
-        (form, _, _, p, beta, self.s), units = work.problem, work.units
+        (form, _, _, p, beta, self.s, _), units = work.problem, work.units
         flows = self.flows = Flows(work.layout(blocking), blocking, p, np.float64, work.n_threads)
         self.beta, self._is_allocated = beta / units.length, True
         self.form = self._arrange(form, units)

@@ -1,0 +1,58 @@
+"""Each loss that is not quadratic, beside the squared loss of the same data."""
+
+import functools
+
+import numpy as np
+
+import graphfuse as gf
+
+from .workloads import best_times, graph_of, labelled
+
+LOSSES = ["missing", "huber", "logistic", "poisson", "binomial"]
+
+
+@functools.cache
+def _moons(n_rows):
+    rows, classes = labelled(f"moons-{n_rows}")
+    return rows, classes, graph_of(rows)
+
+
+def pair(name, n_rows):
+    """Return a loss on the moons' graph, a squared loss, its multiple of alpha, and the graph."""
+    (rows, classes, graph), rng = _moons(n_rows), np.random.default_rng(0)
+    sizes, shares = rng.integers(5, 50, n_rows), 0.1 + 0.2 * classes + 0.05 * rows[:, 0]
+    if name in ("poisson", "binomial"):
+        shares = shares.clip(0.01)
+        counts = rng.poisson(sizes * shares) if name == "poisson" else rng.binomial(sizes, shares)
+        loss = (gf.PoissonLoss if name == "poisson" else gf.BinomialLoss)(counts, sizes)
+        return loss, gf.SquaredLoss(counts / sizes, sizes), 2, graph
+    if name == "logistic":
+        flipped = classes ^ (rng.random(n_rows) < 0.1)
+        return gf.LogisticLoss(rows, flipped, 0.05), gf.SquaredLoss(rows), 1, graph
+    if name == "missing":
+        gaps = np.where(rng.random(rows.shape) < 0.2, np.nan, rows)
+        return gf.SquaredLoss(gaps, allow_missing=True), gf.SquaredLoss(rows), 1, graph
+    spoilt = rows + (rng.random(rows.shape) < 0.05) * rng.normal(0, 2, rows.shape)
+    return gf.HuberLoss(spoilt, 0.3), gf.SquaredLoss(spoilt), 1, graph
+
+
+def time_pair(name, n_rows, alpha, p, seconds=1.0):
+    """Return the seconds of the loss, and those of the squared loss."""
+    loss, squared, multiple, graph = pair(name, n_rows)
+    return best_times(
+        lambda: gf.solve(loss, graph, alpha, p),
+        lambda: gf.solve(squared, graph, multiple * alpha, p),
+        seconds=seconds,
+    )
+
+
+class Losses:
+    params = (LOSSES, [20_000, 200_000], [1, 2])
+    param_names = ["loss", "rows", "p"]
+    timeout = 300
+
+    def track_time_over_the_squared_loss(self, name, n_rows, p):
+        ours, squared = time_pair(name, n_rows, 0.1, p)
+        return ours / squared
+
+    track_time_over_the_squared_loss.unit = "ratio"

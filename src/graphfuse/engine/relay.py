@@ -1,0 +1,101 @@
+"""Douglas-Rachford splitting between the sweeps and the prox of a loss, in the caller's units.
+
+The sweeps take a target T to x, and the loss takes the reflection 2x - T to X. T then moves by a
+share of X - x. A few sweeps stand for the penalty's whole prox, and keep their momentum.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from graphfuse.engine.multilevel import Level
+from graphfuse.engine.units import Units
+from graphfuse.kernels.columns import columns_of
+from graphfuse.kernels.reflections import NODE_CHUNK, follow_rows, mix_to_rows
+from graphfuse.support.arrays import Array, Floats
+
+Prox = Callable[[Floats, Any], Floats]
+
+_SHARE = 1.5  # 2 is exact for a quadratic that suits the step, but never settles on a flat loss
+
+
+class Relay:
+    """Holds the target and the flows, which are `step` times the dual's."""
+
+    def __init__(self, level: Level, units: Units, prox: Prox, step: float) -> None:
+        self.level, self.flows, self.units, self._prox = level, level.flows, units, prox
+        self.step, self.alpha = step, 0.0
+        masses = self.flows.masses
+        self._mobility = 1.0 if masses is None else 1 / masses[:, None]
+        self._columns = columns_of(self.flows.blocking.n_features)
+        self._reflection = np.empty(level.rows.shape)
+        self._energies = np.empty(-(-len(level.rows) // NODE_CHUNK))
+
+    @property
+    def energy(self) -> float:
+        """The objective's unit in the sweeps."""
+        return self.units.length**2 / self.step
+
+    def set_alpha(self, alpha: float) -> None:
+        """Move to another alpha."""
+        self.alpha = alpha
+        self.flows.set_factor(min(self.step * alpha / self.units.length, 1e308))
+
+    def _mix(self, a: float, first: Array, b: float, origin: Floats, out: Floats) -> Floats:
+        flows, arrays = self.flows, (a, first, b, self.level.target)
+        mix_to_rows(flows.n_threads, self._columns, *arrays, flows.layout.order, origin, out)
+        return out
+
+    def rows(self, blocks: Array) -> Floats:
+        """Convert positions to the caller's order and units."""
+        out = np.empty_like(self._reflection)
+        return self._mix(self.units.length, blocks, 0.0, self.units.origin, out)
+
+    def divergence(self) -> Floats:
+        """Return V, from the flows themselves."""
+        flows, out = self.flows, np.empty_like(self._reflection)
+        flows.add_divergence(flows.all_blocks, blocks := flows.node_zeros())
+        return self._mix(self.units.length / self.step, blocks, 0.0, 0 * self.units.origin, out)
+
+    def reflection(self, out: Floats | None = None) -> Floats:
+        """Return 2x - T."""
+        length, out = self.units.length, np.empty_like(self._reflection) if out is None else out
+        return self._mix(2 * length, self.flows.x, -length, self.units.origin, out)
+
+    def answer(self) -> Floats:
+        """Return X, which may not outlast the next call."""
+        return self._prox(self.reflection(self._reflection), self.step * self._mobility)
+
+    def slope(self, X: Floats) -> Floats:
+        """Return the loss's slope at its answer X, over each row's mass."""
+        return (self.reflection() - X) / self.step
+
+    def follow(self, X: Floats) -> float:
+        """Move the target, and return the weighted squares of X - x in working units."""
+        flows, level, units = self.flows, self.level, self.units
+        way = X, flows.layout.order, units.origin, 1 / units.length, _SHARE
+        state = flows.mobility, flows.x, level.last_x, level.target
+        follow_rows(flows.n_threads, self._columns, *way, *state, self._energies)
+        return float(self._energies.sum())
+
+    def start_at(self, rows: Floats) -> None:
+        """Choose the target for which the flows give these rows."""
+        level = self.level
+        level.restart()
+        level.target += self.flows.to_blocks(self.units.to_working(rows)) - self.flows.x
+        self.publish_target()
+        level.restart()
+
+    def publish_target(self) -> None:
+        """Tell the coarse levels, and a change of precision, where the target has moved."""
+        self.level.aim(self.flows.to_rows(self.level.target.astype(np.float64)))
+
+    def set_step(self, step: float) -> None:
+        """Change the step, and keep x, the dual and the momentum."""
+        level, x, ratio = self.level, self.flows.x, step / self.step
+        self.flows.values *= ratio
+        level.last_x[...] = x + ratio * (level.last_x - x)
+        level.target[...] = x + ratio * (level.target - x)
+        self.step = step
+        self.set_alpha(self.alpha)

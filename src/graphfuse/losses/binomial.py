@@ -1,0 +1,68 @@
+"""The loss for successes out of trials."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphfuse.losses.builtin import clip
+from graphfuse.losses.counts import LOG_OF_ZERO, CountLoss, safe_log
+from graphfuse.losses.quadratic import dot
+from graphfuse.losses.sigmoid import sigmoid_root, softplus
+from graphfuse.support.arrays import Floats
+from graphfuse.support.validation import read_only, reject_where
+
+
+class BinomialLoss(CountLoss):
+    """Half the binomial deviance: ``Σ trials log(1 + exp(X)) - successes X``, less its minimum.
+
+    X is the log odds. Where a column's trials all fail on a whole component of the graph it is
+    -750, and where they all succeed, 750.
+
+    Parameters
+    ----------
+    successes : array_like of shape (n, d) or (n,)
+        The counts, from 0 to `trials`, which are copied. They need not be whole numbers.
+    trials : float or array_like of shape (n,) or (n, d)
+        The positive numbers of trials.
+    """
+
+    def __init__(self, successes: ArrayLike, trials: ArrayLike = 1) -> None:
+        self._take(("successes", "trials"), successes, trials)
+        too_many = self._counts > self._sizes
+        reject_where("successes", self._counts, too_many, "must not be more than trials")
+        # Each entry is seen from its rarer outcome, whose probability keeps its digits.
+        self._signs = np.copysign(1.0, 0.5 - self._rates)
+        self._rarer = np.minimum(self._rates, 1 - self._rates)
+
+    @property
+    def successes(self) -> Floats:
+        """The n x d successes, read-only."""
+        return read_only(self._counts)
+
+    @property
+    def trials(self) -> Floats:
+        """The n x d trials, read-only."""
+        return read_only(self._sizes)
+
+    def _link(self, rates: Floats) -> Floats:
+        rates = rates.clip(0, 1)
+        return safe_log(rates) - safe_log(1 - rates)
+
+    def _variances(self, rates: Floats) -> Floats:
+        return rates * (1 - rates)
+
+    def _value(self, X: Floats) -> float:
+        u = self._signs * (X - self._best)
+        terms = np.log1p(self._rarer * np.expm1(np.minimum(u, 300))) - self._rarer * u
+        if (is_far := (u > 300) | (self._rarer == 0)).any():
+            x, rarer = (self._signs * X)[is_far], self._rarer[is_far]
+            terms[is_far] = softplus(x) + np.log1p(-rarer) - rarer * u[is_far]
+        return dot(self._sizes, terms)
+
+    def _prox(self, Z: Floats, step: Any) -> Floats:
+        X = sigmoid_root(Z + step * self._counts, step * self._sizes)
+        return clip(X, LOG_OF_ZERO, -LOG_OF_ZERO)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"successes": self._counts, "trials": self._sizes}

@@ -1,0 +1,81 @@
+"""The loss of network lasso for two classes: a logistic model for each row."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphfuse.losses.builtin import BuiltIn, Trusted, as_targets
+from graphfuse.losses.convex import Forms
+from graphfuse.losses.quadratic import Quadratic, dot
+from graphfuse.losses.sigmoid import sigmoid, sigmoid_root, softplus
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.validation import as_number, as_table, read_only, reject_where
+
+
+class LogisticLoss(BuiltIn):
+    """``Σ_i log(1 + exp(-(2 y_i - 1) a_i · x_i)) + gamma |x_i|²``: a classifier for each row.
+
+    Parameters
+    ----------
+    A : array_like of shape (n, d) or (n,)
+        The features, which are copied. For an intercept, add a column of ones.
+    y : array_like of shape (n,)
+        The classes, 0 or 1.
+    gamma : float
+        The positive ridge penalty.
+    """
+
+    def __init__(self, A: ArrayLike, y: ArrayLike, gamma: float) -> None:
+        self._data = as_table("A", A)
+        self._shape, self._y = self._data.shape, as_targets("y", y, len(self._data))
+        reject_where("y", self._y, (self._y != 0) & (self._y != 1), "must hold only 0 and 1")
+        self._gamma = as_number("gamma", gamma, positive=True)
+        self._against = self._data * (1 - 2 * self._y[:, None])
+        self._squares = np.einsum("ij,ij->i", self._data, self._data)
+
+    @property
+    def A(self) -> Floats:
+        """The n x d features, read-only."""
+        return read_only(self._data)
+
+    @property
+    def y(self) -> Floats:
+        """The classes, read-only."""
+        return read_only(self._y)
+
+    @property
+    def gamma(self) -> float:
+        """The ridge penalty."""
+        return self._gamma
+
+    @property
+    def modulus(self) -> float:  # type: ignore[override]
+        """The μ of ``gap >= μ |X - X*|²``, which is gamma."""
+        return self._gamma
+
+    def _value(self, X: Floats) -> float:
+        misfits = softplus(np.einsum("ij,ij->i", self._against, X))
+        return float(misfits.sum()) + self._gamma * dot(X, X)
+
+    def _near(self, point: Floats, reach: float) -> Floats:
+        """Overwrite a point with the prox of the logistic terms alone, for the step `reach`."""
+        margins = sigmoid_root(np.einsum("ij,ij->i", self._against, point), reach * self._squares)
+        point -= np.einsum("ij,i->ij", self._against, reach * sigmoid(margins))
+        return point
+
+    def _prox(self, Z: Floats, step: Any) -> Floats:
+        shrinkage = 1 / (1 + 2 * step * self._gamma)
+        return self._near(shrinkage * Z, shrinkage * step)
+
+    def _tilted(self, V: Floats) -> Floats:
+        return self._near(V / (2 * self._gamma), 0.5 / self._gamma)
+
+    def _forms(self, edges: Indices, weights: Floats) -> Forms:
+        center = self._tilted(np.zeros(self._shape))
+        steepest = self._gamma + float(np.median(self._squares)) / 8
+        curvature = np.full((1, 1), (self._gamma * steepest) ** 0.5)
+        return Forms(Quadratic(center, curvature), Trusted(self, center))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"A": self._data, "y": self._y, "gamma": self._gamma}

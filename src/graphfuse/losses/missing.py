@@ -1,0 +1,58 @@
+"""The squared loss of a table with missing entries."""
+
+from typing import Any
+
+import numpy as np
+
+from graphfuse.graphs.components import count_by_component, label_components
+from graphfuse.graphs.filling import fill_from_neighbors
+from graphfuse.losses.builtin import BuiltIn, Trusted, clip, column_ranges
+from graphfuse.losses.convex import Forms
+from graphfuse.losses.quadratic import dot, weighted_squares
+from graphfuse.support.arrays import Floats, Indices
+
+
+def require_observed_columns(name: str, rows: Floats) -> None:
+    """Refuse a column that holds only NaN."""
+    for column in np.flatnonzero(np.isnan(rows).all(axis=0))[:1]:
+        raise ValueError(f"{name} has nothing observed in column {column}: it is all NaN")
+
+
+class Incomplete(BuiltIn):
+    """``Σ c (X - A)²`` over the entries of A that are not NaN, for X within each column's range."""
+
+    def __init__(self, A: Floats, weights: Floats) -> None:
+        self._shape, self._is_missing, self._given_weights = A.shape, np.isnan(A), weights
+        self._low, self._high = column_ranges(A)
+        self._data = np.where(self._is_missing, self._low, A)
+        self._weights = np.where(self._is_missing, 0.0, weights)
+        self._halved_inverses = 0.5 / np.where(self._is_missing, 1e-150, weights)
+
+    def _value(self, X: Floats) -> float:
+        residuals = X - self._data
+        return dot(residuals * self._weights, residuals)
+
+    def _prox(self, Z: Floats, step: Any) -> Floats:
+        X, divisors = Z - self._data, self._weights * (2 * step)
+        divisors += 1
+        X /= divisors
+        X += self._data
+        return clip(X, self._low, self._high)
+
+    def _tilted(self, V: Floats) -> Floats:
+        X = V * self._halved_inverses  # any slope takes a missing entry to the end of its range
+        X += self._data
+        return clip(X, self._low, self._high)
+
+    def _forms(self, edges: Indices, weights: Floats) -> Forms:
+        components = label_components(edges, self._shape[0], weights == 0)
+        is_blind = count_by_component(components, ~self._is_missing) == 0
+        for component, column in np.argwhere(is_blind)[:1]:
+            rows = np.flatnonzero(components == component)
+            raise ValueError(
+                f"A has nothing observed in column {column} within a whole component of the graph: "
+                f"the {len(rows)} row(s) connected with row {rows[0]}. Join them to other rows"
+            )
+        start = fill_from_neighbors(self._data, ~self._is_missing, edges, weights)
+        typical = self._given_weights.mean(axis=1, keepdims=True)
+        return Forms(weighted_squares(start, typical), Trusted(self, start))
