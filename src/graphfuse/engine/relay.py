@@ -16,16 +16,21 @@ from graphfuse.kernels.reflections import NODE_CHUNK, follow_rows, mix_to_rows
 from graphfuse.support.arrays import Array, Floats
 
 Prox = Callable[[Floats, Any], Floats]
+ExactDual = Callable[[Floats, float], Floats]  # from a target and a factor, in working units
 
-_SHARE = 1.5  # 2 is exact for a quadratic that suits the step, but never settles on a flat loss
+_NUDGE, _FLAT = 1e-7, 1e-3  # of the extent of the data; and of the nudge
 
 
 class Relay:
     """Holds the target and the flows, which are `step` times the dual's."""
 
-    def __init__(self, level: Level, units: Units, prox: Prox, step: float) -> None:
+    def __init__(
+        self, level: Level, units: Units, prox: Prox, step: float, exact: ExactDual | None
+    ) -> None:
         self.level, self.flows, self.units, self._prox = level, level.flows, units, prox
-        self.step, self.alpha = step, 0.0
+        self.step = self.first_step = step
+        self.alpha, self._exact = 0.0, exact
+        self.move = np.inf  # the weighted squares of the last X - x, in working units
         masses = self.flows.masses
         self._mobility = 1.0 if masses is None else 1 / masses[:, None]
         self._columns = columns_of(self.flows.blocking.n_features)
@@ -71,13 +76,52 @@ class Relay:
         """Return the loss's slope at its answer X, over each row's mass."""
         return (self.reflection() - X) / self.step
 
-    def follow(self, X: Floats) -> float:
-        """Move the target, and return the weighted squares of X - x in working units."""
+    def flat_entries(self) -> tuple[Array, Floats]:
+        """Return where the prox passes a small change on whole, and the loss's slope."""
+        X, Z, step = self.answer().copy(), self.reflection(), self.step * self._mobility
+        nudge = _NUDGE * self.units.length
+        change = self._prox(Z + nudge, step) - X
+        return abs(change - nudge) < _FLAT * nudge, (Z - X) / step
+
+    def sweep(self, count: int) -> int:
+        """Bring x nearer to the penalty's prox at the target, and return `count`."""
+        if self._exact is None:
+            self.level.advance(count)
+        else:
+            self.flows.load(self._exact(self._target_rows(), self.flows.factor))
+            self.level.restart()
+        return count
+
+    def _state(self) -> list[Array]:
+        flows = self.flows
+        return [
+            self.level.target,
+            flows.x,
+            *(flows.values[k, c] for k, c in enumerate(flows.current)),
+        ]
+
+    def snapshot(self) -> list[Array]:
+        """Return a copy of the target, x and the flows."""
+        return [array.copy() for array in self._state()]
+
+    def blend(self, snapshot: list[Array], share: float) -> None:
+        """Move a share of the way back to a snapshot, and drop the momentum."""
+        for array, then in zip(self._state(), snapshot, strict=True):
+            array -= then
+            array *= 1 - share
+            array += then
+        self.flows.ages[:] = 0
+
+    def _target_rows(self) -> Floats:
+        return self.flows.to_rows(self.level.target.astype(np.float64, copy=False))
+
+    def follow(self, X: Floats, share: float) -> None:
+        """Move the target by a share of X - x."""
         flows, level, units = self.flows, self.level, self.units
-        way = X, flows.layout.order, units.origin, 1 / units.length, _SHARE
+        way = X, flows.layout.order, units.origin, 1 / units.length, share
         state = flows.mobility, flows.x, level.last_x, level.target
         follow_rows(flows.n_threads, self._columns, *way, *state, self._energies)
-        return float(self._energies.sum())
+        self.move = float(self._energies.sum())
 
     def start_at(self, rows: Floats) -> None:
         """Choose the target for which the flows give these rows."""
@@ -89,11 +133,13 @@ class Relay:
 
     def publish_target(self) -> None:
         """Tell the coarse levels, and a change of precision, where the target has moved."""
-        self.level.aim(self.flows.to_rows(self.level.target.astype(np.float64)))
+        self.level.aim(self._target_rows())
 
     def set_step(self, step: float) -> None:
         """Change the step, and keep x, the dual and the momentum."""
         level, x, ratio = self.level, self.flows.x, step / self.step
+        if ratio == 1:
+            return
         self.flows.values *= ratio
         level.last_x[...] = x + ratio * (level.last_x - x)
         level.target[...] = x + ratio * (level.target - x)

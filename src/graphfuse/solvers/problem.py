@@ -58,6 +58,11 @@ class Problem(NamedTuple):
         """The values in a dual, which is the work of one pass over the edges."""
         return len(self.edges) * self.form.center.shape[1]
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether the penalty is a sum over features."""
+        return self.p == 1 or self.form.center.shape[1] == 1
+
     def components(self) -> Indices:
         """Return the clusters at full fusion."""
         return label_components(self.edges, self.n_nodes, self.weights == 0)

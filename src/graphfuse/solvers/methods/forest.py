@@ -9,9 +9,35 @@ from graphfuse.kernels.forests import Forest, peel, solve_forest
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import Candidate
 from graphfuse.solvers.methods.accelerated import Accelerated
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats
 from graphfuse.support.memory import require_memory
+
+
+def _may_be_forest(problem: Problem) -> bool:
+    return problem.is_separable and len(problem.edges) < problem.n_nodes
+
+
+def find_forest(problem: Problem, masses: Floats) -> tuple[Forest, bool] | None:
+    """Return the graph as a forest, and whether it is made of paths; or None if that is no use."""
+    (_, edges, weights, *_), n = problem, problem.n_nodes
+    if not _may_be_forest(problem):
+        return None
+    (degrees, links), order = np.zeros((2, n), np.int32), np.empty(n, np.uint32)
+    if (largest := peel(edges, weights, degrees, links, order)) < 0:
+        return None
+    return Forest(order, links, edges, weights, masses), largest <= 2
+
+
+def exact_dual(found: tuple[Forest, bool], n_threads: int, rows: Floats, factor: float) -> Floats:
+    """Return the dual of ``½ Σ mass |x - rows|²`` plus `factor` times the penalty."""
+    (n, d), data = rows.shape, np.ascontiguousarray(rows.T)
+    x, dual = np.empty((d, n)), np.zeros((d, len(found[0].edges)))
+    cap = 2 * n * float(abs(data).max())
+    solve_forest(min(n_threads, d), *found, data, min(factor, 1e300), cap, x, dual)
+    return np.ascontiguousarray(dual.T)
 
 
 class OnForest:
@@ -25,19 +51,12 @@ class OnForest:
     @staticmethod
     def applies(work: Workspace) -> bool:
         """Take what sweeps could, with p = 1 or one feature, if there are few enough edges."""
-        problem = work.problem
-        is_separable = problem.p == 1 or problem.form.center.shape[1] == 1
-        return is_separable and len(problem.edges) < problem.n_nodes and Accelerated.applies(work)
+        return _may_be_forest(work.problem) and Accelerated.applies(work)
 
     @functools.cached_property
     def _forest(self) -> tuple[Forest, bool] | None:
-        """The forest, and whether it is made of paths; or None if there is a cycle."""
-        (form, edges, weights, *_), n = self._work.problem, self._work.problem.n_nodes
-        (degrees, links), order = np.zeros((2, n), np.int32), np.empty(n, np.uint32)
-        if (largest := peel(edges, weights, degrees, links, order)) < 0:
-            return None
-        masses = form.diagonal[:, 0] / self._work.units.curvature
-        return Forest(order, links, edges, weights, masses), largest <= 2
+        problem = self._work.problem
+        return find_forest(problem, problem.form.diagonal[:, 0] / self._work.units.curvature)
 
     def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate | None:
         """Propose the solution, which only rounding can spoil."""

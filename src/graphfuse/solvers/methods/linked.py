@@ -33,8 +33,8 @@ class Linked:
     @staticmethod
     def applies(work: Workspace) -> bool:
         """Take a loss with a link, with p = 1 or one feature."""
-        convex, (_, d) = work.problem.convex, work.problem.form.center.shape
-        return bool(convex and convex.link) and (work.problem.p == 1 or d == 1)
+        convex = work.problem.convex
+        return bool(convex and convex.link) and work.problem.is_separable
 
     def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate:
         """Meet the monitor's goal on the squared loss."""

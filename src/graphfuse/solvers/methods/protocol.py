@@ -28,18 +28,18 @@ class Method(Protocol):
 
 @runtime_checkable
 class Iterative(Protocol):
-    """What a method adds if it always has a point, and can work on when that is rejected."""
+    """What a method adds if it can work on when its point is rejected. Only beta may put it off."""
 
     def improve(self, alpha: float, monitor: Monitor) -> Candidate:
         """Propose a point that meets the monitor's goal, which has been tightened."""
 
 
 def methods_for(work: Workspace, kinds: Iterable[type[Method]]) -> list[Method]:
-    """Return the methods that apply, up to the first that always has a point."""
+    """Return the methods that apply, up to the first that is sure to have a point."""
     methods = []
     for kind in kinds:
         if kind.applies(work):
             methods.append(kind(work))
-            if isinstance(methods[-1], Iterative):
+            if isinstance(methods[-1], Iterative) and not work.problem.beta:
                 break
     return methods

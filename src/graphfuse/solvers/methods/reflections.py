@@ -1,5 +1,6 @@
 """The route for any loss with a prox: Douglas-Rachford steps around the accelerated sweeps."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,19 +10,27 @@ from graphfuse.engine.flows import Flows
 from graphfuse.engine.layout import Blocking
 from graphfuse.engine.monitor import Monitor
 from graphfuse.engine.multilevel import Level
+from graphfuse.engine.paces import Paces
 from graphfuse.engine.relay import Relay
 from graphfuse.losses.quadratic import Quadratic, dot
 from graphfuse.solvers import certificate
-from graphfuse.solvers.certificate import Candidate, Terms
-from graphfuse.solvers.methods.pace import Pace
+from graphfuse.solvers.certificate import Candidate, EdgeFigures, Terms
+from graphfuse.solvers.methods.forest import exact_dual, find_forest
+from graphfuse.solvers.methods.polish import polish
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats
 
-_COARSE_STEPS = 3  # each cuts the error across long clusters about fivefold
+_COARSE_STEPS, _COARSE_SHARE = 3, 1.5  # each cuts the error across long clusters about fivefold
 _COARSE_TOLERANCE, _SMOOTHING = 1e-4, 4  # the goal of such a step, and the sweeps after it
-_ROUND = 8  # outer steps between two looks at the step size and at the gap
+_WARM_ITERATIONS = 16  # what a warm start gets before the coarse levels
+_SETTLED = 30  # goals; an objective that changes less between checks is nearly good enough
+_EDGE_SHARE = 0.7  # of the goal; polishing does nothing for the edges' part of the gap
+_BEST_POLISH = 1e-3  # of the gap: the least that polishing has been seen to leave
+_LONGEST_FLOAT32_RUN = 300  # iterations; slow progress soon falls to the size of its rounding
 _FLOAT32_GAP = 1e-4  # relative; below it, slow progress may be due to rounding
+# Of an edge's pull, and of the data's spread. With more, the method of multipliers is the faster.
+_SMALL_BETA = 0.1
 _AT_REST = 1e-31  # a mean square in working units that is only rounding
 
 
@@ -41,6 +50,7 @@ class Reflections:
         self._blocking = Blocking.choose(work.problem.form.center.shape[1], work.problem.p == 1)
         work.require_room(self._blocking, 16, 160)
         self._is_started = False
+        self._polished: Candidate | None = None
         self._feasible: Floats | None = None  # the point to export, if not the snapped x
 
     @staticmethod
@@ -54,11 +64,13 @@ class Reflections:
         work, problem, blocking = self._work, self._problem, self._blocking
         curvatures = _curvatures(problem.form)
         masses = curvatures / curvatures.max() if len(curvatures) > 1 else None
-        is_single = tol >= 5e-7 and problem.p != np.inf and not work.is_negligible(alpha)
+        forest = find_forest(problem, np.ones(1) if masses is None else masses)
+        exact = self._exact = forest and functools.partial(exact_dual, forest, work.n_threads)
+        is_single = tol >= 5e-7 and problem.p != np.inf and not (exact or work.is_negligible(alpha))
         dtype = np.float32 if is_single and curvatures.min() > 1e-4 * curvatures.max() else float
         flows = Flows(work.layout(blocking), blocking, problem.p, dtype, work.n_threads, masses)
         level = Level(flows, work.units.to_working(problem.form.center), [])
-        self._relay = Relay(level, work.units, self._prox, 1 / float(curvatures.max()))
+        self._relay = Relay(level, work.units, self._prox, 1 / float(curvatures.max()), exact)
 
     def _prox(self, Z: Floats, step: Any) -> Floats:
         form, _, _, _, beta, _, convex = self._problem
@@ -74,8 +86,18 @@ class Reflections:
         free += form.prox(Z, step)
         return free
 
-    def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate:
-        """Iterate until the monitor's goal is met."""
+    def _beta_is_small(self, alpha: float) -> bool:
+        form, _, weights, _, beta, *_ = self._problem
+        rows = form.center[:: max(1, len(form.center) // 1000)]
+        weight = np.median(weights[:: max(1, len(weights) // 1000)])
+        pull = alpha * float(weight) / (2 * float(np.median(_curvatures(form))))
+        spread = float(np.median(abs(rows - np.median(rows, axis=0))))
+        return beta < _SMALL_BETA * min(pull, spread)
+
+    def solve(self, alpha: float, start: Start | None, monitor: Monitor) -> Candidate | None:
+        """Iterate until the monitor's goal is met, unless beta makes the loss mostly flat."""
+        if self._problem.beta and not self._beta_is_small(alpha):
+            return None
         is_near = self._is_started or start is not None
         if not self._is_started:
             self._allocate(alpha, 1e-6 if monitor.max_gap else monitor.tol)
@@ -86,7 +108,9 @@ class Reflections:
             units = self._work.units  # a start may lie at an infinite optimum of another problem
             relay.start_at(start.centers.clip(*(units.origin + k * units.length for k in (-9, 9))))
         relay.level.restart()
-        if start is not None and self._run(monitor, pause=2 * _ROUND, feasible=not start.excess):
+        if start is not None and self._run(
+            monitor, pause=_WARM_ITERATIONS, feasible=not start.excess
+        ):
             return self._export()
         self._start_coarsely(monitor, is_near)
         self._run(monitor)
@@ -107,7 +131,7 @@ class Reflections:
     def _start_coarsely(self, monitor: Monitor, is_near: bool) -> None:
         relay, level = self._relay, self._relay.level
         goal = Monitor(monitor.max_iter, _COARSE_TOLERANCE, n_iter=monitor.n_iter)
-        for done in range(_COARSE_STEPS if level.is_long else 0):
+        for done in range(_COARSE_STEPS if level.is_long and not self._exact else 0):
             relay.publish_target()
             was_corrected = level.start_coarsely(goal, is_near or done > 0)
             level.restart()
@@ -115,7 +139,7 @@ class Reflections:
                 break
             level.advance(_SMOOTHING)
             goal.n_iter += _SMOOTHING
-            relay.follow(relay.answer())
+            relay.follow(relay.answer(), _COARSE_SHARE)
         monitor.n_iter = goal.n_iter
 
     def _point(self) -> tuple[Floats, Floats]:
@@ -161,40 +185,65 @@ class Reflections:
         """Iterate until the goal is met, and tell whether it was. See `Sweeps.run`."""
         relay, level, flows = self._relay, self._relay.level, self._relay.flows
         budget = monitor.remaining if pause is None else min(pause, monitor.remaining)
-        pace, done = Pace(relay, is_flat=not self._problem.modulus or bool(self._problem.beta)), 0
-        last_gap, is_due = math.inf, feasible or not budget
+        paces, done, is_due = Paces(relay), 0, feasible or not budget
+        last, relay.move = Terms(math.inf, math.inf), math.inf
+        self._polish_leaves = math.inf if self._problem.modulus else _BEST_POLISH
         while True:
-            if is_due:
-                (objective, gap), edge_gap = self._measure()
-                monitor.report(objective / monitor.unit, gap / monitor.unit)
-                goal = monitor.tol * abs(objective) + monitor.max_gap
-                is_at_rest = pace.move < _AT_REST * level.rows.size and flows.dtype != np.float32
-                if gap <= goal or done >= budget or is_at_rest:
-                    return gap <= goal
-                if gap > last_gap / 2 and (gap < _FLOAT32_GAP * abs(objective) or done > 500):
+            if is_due or done >= budget:
+                now, edge_gap = self._measure()
+                monitor.report(now.objective / monitor.unit, now.gap / monitor.unit)
+                goal = monitor.tol * abs(now.objective) + monitor.max_gap
+                is_at_rest = relay.move < _AT_REST * level.rows.size and flows.dtype != np.float32
+                if now.gap <= goal or done >= budget or is_at_rest:
+                    return now.gap <= goal
+                is_settled = abs(now.objective - last.objective) < _SETTLED * goal
+                if is_settled and self._polish(now.gap, edge_gap, goal):
+                    return True
+                is_close = now.gap < _FLOAT32_GAP * abs(now.objective)
+                if done > _LONGEST_FLOAT32_RUN or (is_close and now.gap > last.gap / 2):
                     self._promote()
-                pace.note_check(done, objective, gap, edge_gap, goal)
-                last_gap = gap
-            for turn in range(_ROUND):
-                X = relay.answer()
-                step = pace.suggest_step(X) if turn == _ROUND - 1 else relay.step
-                pace.note_move(relay.follow(X))
-                if step != relay.step:
-                    relay.set_step(step)
-                count = min(pace.sweeps, budget - done)
-                level.advance(count)
-                done, monitor.n_iter = done + count, monitor.n_iter + count
-                if done >= budget:
-                    break
-            if flows.dtype == np.float32 or pace.is_due(done):
+                paces.note_check(done, now.gap, goal)
+                last = now
+            before, (done, is_due) = done, paces.advance(done, budget)
+            monitor.n_iter += done - before
+            if is_due or flows.dtype == np.float32:
                 level.resync(flows.all_blocks)
                 level.resync(flows.all_blocks, last=True)
-            is_due = done >= budget or pace.is_due(done)
+
+    def _polish(self, gap: float, edge_gap: float, goal: float) -> bool:
+        """Polish the dual if that may meet the goal, and tell whether it did."""
+        if edge_gap > _EDGE_SHARE * goal or gap * self._polish_leaves > 2 * goal:
+            return False
+        if (left := self._polished_gap((goal - edge_gap) / gap / 4)) > goal:
+            self._polished, self._polish_leaves = None, left / gap
+            self._promote()
+        return left <= goal
+
+    def _polished_gap(self, share: float) -> float:
+        """Export and polish the dual, and return its gap."""
+        problem, relay, dual = self._problem, self._relay, self._relay.flows.dual()
+        is_flat, slope = relay.flat_entries()
+        polish(problem, relay.alpha, dual, self._divergence(dual) + slope, is_flat, share)
+        x, centers, _, V = self._polished = self._candidate(dual)
+        n_threads = relay.flows.n_threads
+        edges = EdgeFigures.measure(
+            problem.edges, centers, self._polished.dual[:], problem.p, n_threads
+        )
+        nodes = certificate.node_terms(problem, x, centers, V, n_threads)
+        return nodes.gap + edges.terms(problem.weights, relay.alpha).gap
+
+    def _divergence(self, dual: Floats) -> Floats:
+        graph = self._problem.edges, self._problem.weights, self._relay.alpha
+        return certificate.divergence(
+            *graph, dual, self._problem.n_nodes, self._relay.flows.n_threads
+        )
 
     def _export(self) -> Candidate:
-        problem, flows, dual = self._problem, self._relay.flows, self._relay.flows.dual()
-        graph = problem.edges, problem.weights, self._relay.alpha
-        V = certificate.divergence(*graph, dual, problem.n_nodes, flows.n_threads)
+        point, self._polished = self._polished, None
+        return point or self._candidate(self._relay.flows.dual())
+
+    def _candidate(self, dual: Floats) -> Candidate:
+        problem, V = self._problem, self._divergence(dual)
         x, centers = self._point() if self._feasible is None else (self._feasible,) * 2
         if problem.convex:
             return certificate.at_limits(problem, centers, dual, V)
