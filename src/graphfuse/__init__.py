@@ -15,6 +15,7 @@ from graphfuse.losses.poisson import PoissonLoss
 from graphfuse.losses.ridge import RidgeLoss
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import solve_path
+from graphfuse.paths.choosing import choose_alpha
 from graphfuse.paths.path import Path
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.solution import ConvergenceWarning, Progress, Solution
@@ -22,6 +23,8 @@ from graphfuse.tracking.stream import Change, Stream
 from graphfuse.tracking.tracker import Step, Tracker
 
 if TYPE_CHECKING:
+    from graphfuse.estimators.biclustering import ConvexBiclustering
+    from graphfuse.estimators.classification import NetworkLassoClassifier
     from graphfuse.estimators.clustering import ConvexClustering
     from graphfuse.estimators.regression import NetworkLassoRegressor
 
@@ -30,12 +33,14 @@ __all__ = [
     "BinomialLoss",
     "Change",
     "ConvergenceWarning",
+    "ConvexBiclustering",
     "ConvexClustering",
     "EvolvingGraph",
     "Graph",
     "HuberLoss",
     "LogisticLoss",
     "Loss",
+    "NetworkLassoClassifier",
     "NetworkLassoRegressor",
     "Path",
     "PoissonLoss",
@@ -46,6 +51,7 @@ __all__ = [
     "Step",
     "Stream",
     "Tracker",
+    "choose_alpha",
     "grid_graph",
     "knn_graph",
     "load",
@@ -55,7 +61,12 @@ __all__ = [
 ]
 
 # These bring in scikit-learn, matplotlib or Dask, so they load on first use.
-_ESTIMATORS = {"ConvexClustering": "clustering", "NetworkLassoRegressor": "regression"}
+_ESTIMATORS = {
+    "ConvexBiclustering": "biclustering",
+    "ConvexClustering": "clustering",
+    "NetworkLassoClassifier": "classification",
+    "NetworkLassoRegressor": "regression",
+}
 _SUBMODULES = ("bounds", "distributed", "plot")
 
 

@@ -25,9 +25,10 @@ from graphfuse.support.arrays import Array, Floats, Indices
 from graphfuse.support.validation import as_count, as_table, check_type
 from graphfuse.tracking.tracker import Step
 
-__all__ = ["cluster_path", "clusters", "convergence", "dendrogram", "timeline"]
+__all__ = ["cluster_path", "clusters", "convergence", "dendrogram", "heatmap", "timeline"]
 
 _MOST_PATHS, _MOST_POINTS, _MOST_EDGES = 1500, 30_000, 30_000
+_MOST_NAMES = 150
 _GREY = (0.7, 0.7, 0.7, 1.0)
 
 
@@ -162,6 +163,94 @@ def clusters(points: ArrayLike, graph: Graph, labels: ArrayLike, ax: Axes | None
     )
     shown = _thinned(len(rows), _MOST_POINTS)
     _scatter(ax, places[shown], colors[shown])
+    return ax
+
+
+def _cluster_order(lines: Floats, labels: Indices) -> Indices:
+    """Order the clusters, and the lines within each, along the first principal component."""
+    centred = lines - lines.mean(axis=0)
+    sample = centred[_thinned(len(lines), 500)]
+    scores = centred @ np.linalg.svd(sample, full_matrices=False)[2][0]
+    return np.lexsort((scores, labels, (np.bincount(labels, scores) / np.bincount(labels))[labels]))
+
+
+def _checked_names(name: str, names: Iterable[object], count: int) -> list[str]:
+    texts = [str(text) for text in names]
+    if len(texts) != count:
+        raise ValueError(f"{name} must have {count} items, not {len(texts)}")
+    return [text.replace("$", r"\$") for text in texts]  # or matplotlib would read a formula
+
+
+def _font_size(ax: Axes, side: int, count: int) -> float:
+    """Return the largest size, up to the usual, at which so many names fit along one side."""
+    points = ax.get_window_extent().size[side] * 72 / ax.figure.dpi
+    return float(min(0.8 * points / count, plt.rcParams["font.size"]))
+
+
+def heatmap(
+    model: Any,
+    table: ArrayLike | None = None,
+    row_names: Iterable[object] | None = None,
+    column_names: Iterable[object] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a table in the order of its biclusters, with the borders between them.
+
+    Parameters
+    ----------
+    model : ConvexBiclustering
+        A fitted model.
+    table : array_like of shape (n, d), optional
+        The values to draw, such as the data. The default is ``model.centers_``.
+    row_names, column_names : iterable, optional
+        The default is those of a DataFrame `table`. Over 150 names on a side are left out.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not hasattr(model, "column_labels_"):
+        raise TypeError(f"model must be a fitted ConvexBiclustering, not {model!r:.60}")
+    values, shape = (
+        as_table("table", model.centers_ if table is None else table),
+        model.centers_.shape,
+    )
+    if values.shape != shape:
+        raise ValueError(f"table must have the fitted shape {shape}, not {values.shape}")
+    if hasattr(table, "columns"):
+        row_names = getattr(table, "index", None) if row_names is None else row_names
+        column_names = getattr(table, "columns", None) if column_names is None else column_names
+    elif column_names is None:
+        column_names = getattr(model, "feature_names_in_", None)
+    if ax is None:
+        size = np.clip(2.5 + 0.13 * np.array(shape[::-1]), 5, 15)
+        ax = plt.subplots(figsize=tuple(size), layout="constrained")[1]
+    rows, columns = (
+        _cluster_order(values, model.row_labels_),
+        _cluster_order(values.T, model.column_labels_),
+    )
+    low, middle, high = np.percentile(values, [1, 50, 99])
+    reach = max(high - middle, middle - low) or 1.0
+    colors: Any = {"cmap": "RdBu_r", "vmin": middle - reach, "vmax": middle + reach}
+    if values.min() >= 0 or values.max() <= 0:
+        colors = {"cmap": "YlOrRd", "vmin": low, "vmax": high}
+    image = ax.imshow(
+        values[np.ix_(rows, columns)], aspect="auto", interpolation="nearest", **colors
+    )
+    ax.figure.colorbar(image, ax=ax, shrink=0.6)
+    for side, axis, line, order, labels, name, names in (
+        (1, ax.yaxis, ax.axhline, rows, model.row_labels_, "row_names", row_names),
+        (0, ax.xaxis, ax.axvline, columns, model.column_labels_, "column_names", column_names),
+    ):
+        for border in np.flatnonzero(np.diff(labels[order]))[:_MOST_NAMES]:
+            line(border + 0.5, color="black", linewidth=1.2)
+        texts = _checked_names(name, range(len(order)) if names is None else names, len(order))
+        shown = order if len(order) <= _MOST_NAMES else order[:0]
+        axis.set_ticks(range(len(shown)), [texts[k] for k in shown])
+        font = _font_size(ax, side, len(order))
+        axis.set_tick_params(labelsize=max(font, 1), labelrotation=90 * (1 - side), length=0)
     return ax
 
 

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from graphfuse.engine.contraction import pool_rows
 from graphfuse.engine.walk import Stage
-from graphfuse.estimators.connectivity import given_graph
+from graphfuse.estimators.connectivity import given_graph, subgraph
 from graphfuse.graphs.copies import distinct_rows
 from graphfuse.graphs.evolving import EvolvingGraph
 from graphfuse.graphs.graph import Graph, arrays_of
@@ -210,7 +210,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         graph = given_graph(self.connectivity, rows)
         if graph is None:
             return self._knn_graph(rows[used])
-        return graph if used.all() else Graph.from_sparse(graph.to_sparse()[used][:, used])
+        return subgraph(graph, used)
 
     def _problem(
         self, rows: Floats, masses: Floats, options: Options, k: int | None

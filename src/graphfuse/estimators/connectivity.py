@@ -3,7 +3,7 @@
 from typing import Any
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.support.arrays import Floats
+from graphfuse.support.arrays import Array, Floats
 
 
 def given_graph(connectivity: Any, rows: Floats) -> Graph | None:
@@ -18,3 +18,8 @@ def given_graph(connectivity: Any, rows: Floats) -> Graph | None:
     if graph.n_nodes != len(rows):
         raise ValueError(f"connectivity has {graph.n_nodes} nodes, but X has {len(rows)} rows")
     return graph
+
+
+def subgraph(graph: Graph, kept: Array) -> Graph:
+    """Return the edges among some nodes."""
+    return graph if kept.all() else Graph.from_sparse(graph.to_sparse()[kept][:, kept])

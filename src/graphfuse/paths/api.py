@@ -12,20 +12,26 @@ from graphfuse.paths.tracing import trace
 from graphfuse.solvers.options import Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
+from graphfuse.support.arrays import Floats
 from graphfuse.support.progress import progress_bar
 from graphfuse.support.validation import as_real_array, finite_copy, reject_where
+
+
+def check_alphas(alphas: ArrayLike, weights: Floats) -> Floats:
+    """Return a copy of one or more valid alphas."""
+    values = finite_copy("alphas", as_real_array("alphas", alphas))
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"alphas must be a non-empty 1-D sequence, but has shape {values.shape}")
+    reject_where("alphas", values, values < 0, "must be non-negative")
+    check_alpha(values.max(), weights, "alphas")
+    return values
 
 
 def choose_grid(problem: Problem, alphas: ArrayLike | None) -> AutomaticGrid | GivenGrid:
     """Check the caller's alphas, or stand in for them."""
     if alphas is None:
         return AutomaticGrid(problem)
-    values = finite_copy("alphas", as_real_array("alphas", alphas))
-    if values.ndim != 1 or not len(values):
-        raise ValueError(f"alphas must be a non-empty 1-D sequence, but has shape {values.shape}")
-    reject_where("alphas", values, values < 0, "must be non-negative")
-    check_alpha(values.max(), problem.weights, "alphas")
-    return GivenGrid(values)
+    return GivenGrid(check_alphas(alphas, problem.weights))
 
 
 def solve_path(

@@ -6,7 +6,7 @@ import numpy as np
 
 from graphfuse.paths.hierarchy import Hierarchy
 from graphfuse.paths.linkage import Merges
-from graphfuse.paths.selection import find_clusters, suggest_clusters
+from graphfuse.paths.selection import choose_clusters
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
@@ -14,7 +14,7 @@ from graphfuse.solvers.solver import Solver, warn_unless_converged
 from graphfuse.support.arrays import Floats, Indices, sum_by_group
 from graphfuse.support.progress import progress_bar
 
-_RETREATS = (1, 0.95, 0.8, 0.5, 0.1, 0)  # shares of the walk's alpha
+RETREATS = (1, 0.95, 0.8, 0.5, 0.1, 0)  # shares of the walk's alpha
 
 
 class Clustering(NamedTuple):
@@ -41,24 +41,30 @@ def _by_majority(groups: Indices, labels: Indices, masses: Floats) -> Indices:
     return winners[groups]
 
 
+def agree_with(groups: Indices, chosen: Indices, masses: Floats) -> tuple[Indices, bool]:
+    """Return labels that split no group, and whether each chosen cluster keeps most of its mass."""
+    labels = _by_majority(groups, chosen, masses)
+    kept = sum_by_group(chosen, masses * (labels == chosen))
+    numbers = np.cumsum(np.bincount(labels) > 0) - 1
+    return numbers[labels], bool((2 * kept > sum_by_group(chosen, masses)).all())
+
+
 def cluster(problem: Problem, options: Options, k: int | None, progress: bool) -> Clustering:
     """Find k clusters, or a number that the data suggests."""
     solver = Solver(problem, options)
     solver.work.keeps_dual = False
     with progress_bar(progress, "step") as bar:
         tree = Hierarchy.grow(solver.work, lambda count: bar.advance(f"{count:,} clusters"))
-        choice = suggest_clusters(tree) if k is None else find_clusters(tree, k)
+        choice = choose_clusters(tree, k)
         masses, merges = tree.stages[0].masses, tree.merges()
         solver.work.groupings = tree.groupings(choice.alpha)
         del tree
         # The walk never splits a cluster and solves loosely, so it can keep apart what has fused.
-        for share in _RETREATS:
+        for share in RETREATS:
             bar.advance(f"certifying alpha {share * choice.alpha:.3g}")
             solution = solver.solve(share * choice.alpha)
-            labels = _by_majority(solution.labels, choice.labels, masses)
-            kept = sum_by_group(choice.labels, masses * (labels == choice.labels))
-            if (2 * kept > sum_by_group(choice.labels, masses)).all():
+            labels, is_kept = agree_with(solution.labels, choice.labels, masses)
+            if is_kept:
                 break
     warn_unless_converged(solution, options)
-    is_used = np.bincount(labels) > 0
-    return Clustering((np.cumsum(is_used) - 1)[labels], solution, choice.min_size, merges)
+    return Clustering(labels, solution, choice.min_size, merges)

@@ -10,7 +10,7 @@ from graphfuse.paths.grid import fusion_thresholds
 from graphfuse.paths.linkage import Merges
 from graphfuse.solvers.methods.accelerated import build_level
 from graphfuse.solvers.workspace import Workspace
-from graphfuse.support.arrays import Indices
+from graphfuse.support.arrays import Floats, Indices
 
 _WALK_TOLERANCE = 1e-4
 _DEEPEST = 1e-12  # of the median threshold: rows that meet earlier are equal but for rounding
@@ -24,11 +24,16 @@ class Hierarchy(NamedTuple):
     stages: list[Stage]
 
     @classmethod
+    def start(cls, rows: Floats, masses: Floats, edges: Indices, weights: Floats) -> "Hierarchy":
+        """Return the tree before any merge."""
+        return cls([0.0], [Stage(np.arange(len(rows)), rows, masses, edges, weights)])
+
+    @classmethod
     def grow(cls, work: Workspace, report: Callable[[int], object] = lambda _: None) -> "Hierarchy":
         """Walk a squared loss with row weights to full fusion, reporting the clusters left."""
         problem = work.problem
         rows, masses = problem.form.center, problem.form.diagonal[:, 0] * np.ones(problem.n_nodes)
-        tree = cls([0.0], [Stage(np.arange(len(rows)), rows, masses, *problem[1:3])])
+        tree = cls.start(rows, masses, problem.edges, problem.weights)
         if not work.heaviest:
             return tree
         thresholds = fusion_thresholds(problem, most=2000)

@@ -128,3 +128,8 @@ def suggest_clusters(tree: Hierarchy) -> Choice:
 
     k, run = max(runs, key=lambda item: score(item[1]), default=(1, [len(stages) - 1]))
     return _choice(tree, run[-1], attach_fragments(stages[run[-1]], k), min_size)
+
+
+def choose_clusters(tree: Hierarchy, k: int | None) -> Choice:
+    """Return k clusters, or as many as the data suggests."""
+    return suggest_clusters(tree) if k is None else find_clusters(tree, k)

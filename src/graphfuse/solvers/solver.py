@@ -1,6 +1,7 @@
 """Chooses a method, runs it, and accepts only what the exact certificate confirms."""
 
 import warnings
+from typing import Any
 
 from graphfuse.engine.monitor import Monitor
 from graphfuse.solvers.certificate import Candidate, Certified, certify
@@ -98,7 +99,7 @@ class Solver:
         raise AssertionError("every problem has an iterative method")
 
 
-def warn_unless_converged(solution: Solution, options: Options, stacklevel: int = 3) -> None:
+def warn_unless_converged(solution: Any, options: Options, stacklevel: int = 3) -> None:
     """Tell the caller of a public function that a solve fell short, and why."""
     if not solution.converged:
         cause = (

@@ -1,0 +1,138 @@
+"""Convex biclustering as a scikit-learn estimator."""
+
+import warnings
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, BiclusterMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from graphfuse.paths.biclustering import bicluster, table_graphs
+from graphfuse.solvers.options import MAX_ITER, Options, check_alpha
+from graphfuse.solvers.solver import warn_unless_converged
+from graphfuse.solvers.two_way import TwoWaySolver
+from graphfuse.support.arrays import Array
+from graphfuse.support.validation import as_count, as_table
+
+_SIDES = ("rows", "columns")
+
+
+class ConvexBiclustering(BiclusterMixin, BaseEstimator):
+    """Cluster the rows and the columns of a table together, into a checkerboard.
+
+    It minimises ``|X - A|²`` plus alpha times ``Σ w |X_i - X_j|_p`` over `row_graph_`, and the same
+    for the columns over `column_graph_`.
+
+    Parameters
+    ----------
+    n_clusters : int or (int, int), optional
+        The numbers of row and of column clusters. With neither this nor `alpha`, or for a None in
+        the pair, the number is chosen as by `ConvexClustering`.
+    alpha : float, optional
+        The strength of fusion, instead of `n_clusters`.
+    p : {1, 2, numpy.inf}
+        The norm of the difference between two rows, or two columns.
+    n_neighbors, weights
+        As for `knn_graph`, for both graphs.
+    tol, max_iter, n_jobs
+        As for `solve`.
+
+    Attributes
+    ----------
+    row_labels_, column_labels_ : ndarray of shape (n,), ndarray of shape (d,)
+        The cluster of each row, and of each column.
+    rows_, columns_ : ndarray of bool
+        A row for each pair of a row cluster and a column cluster, which marks its members.
+    centers_ : ndarray of shape (n, d)
+        The solution X. Rows or columns that it fuses share a label.
+    row_graph_, column_graph_ : Graph
+        Connected neighbour graphs. The columns' weights are scaled so that both sides start to fuse
+        at the same alpha.
+    alpha_, objective_, gap_, n_iter_
+        The alpha, objective, duality gap and iterations of `centers_`.
+    n_features_in_, feature_names_in_
+        As usual in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | tuple[int | None, int | None] | None = None,
+        *,
+        alpha: float | None = None,
+        p: float = 2,
+        n_neighbors: int = 5,
+        weights: str = "inverse",
+        tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.alpha = alpha
+        self.p = p
+        self.n_neighbors = n_neighbors
+        self.weights = weights
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+
+    def _counts(self, shape: tuple[int, ...]) -> list[int | None]:
+        if self.alpha is not None and self.n_clusters is not None:
+            raise ValueError("give n_clusters or alpha, not both")
+        given = np.array(self.n_clusters, dtype=object)
+        if given.shape not in ((), (2,)):
+            raise ValueError(
+                f"n_clusters must be a number or (rows, columns), not {given.tolist()}"
+            )
+        counts = [k if k is None else as_count("n_clusters", k) for k in np.broadcast_to(given, 2)]
+        for k, size, side, name in zip(counts, shape, _SIDES, ("samples", "features"), strict=True):
+            if k is not None and k > size:
+                raise ValueError(f"n_clusters={k} is more than the {side} of X (n_{name}={size})")
+        return counts
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Cluster the rows and the columns of `X`.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            The table, with all entries on one scale.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        table = as_table("X", validate_data(self, X, dtype=np.float64))
+        options = Options(self.p, tol=self.tol, max_iter=self.max_iter, n_jobs=self.n_jobs)
+        counts = self._counts(table.shape)
+        graphs = table_graphs(table, self.n_neighbors, self.weights, options)
+        if self.alpha is None:
+            found = bicluster(table, graphs, options, counts)
+        else:
+            alpha = check_alpha(self.alpha, np.concatenate([graph.weights for graph in graphs]))
+            found = TwoWaySolver(table, graphs, options).solve(alpha)
+        warn_unless_converged(found, options)
+        for k, labels, side in zip(counts, found.labels, _SIDES, strict=True):
+            if k is not None and labels.max() + 1 < k:
+                message = f"Found {labels.max() + 1} of {k} clusters: too few {side} are distinct."
+                warnings.warn(message, stacklevel=2)
+        self.row_graph_, self.column_graph_ = graphs
+        self.row_labels_, self.column_labels_ = found.labels
+        self.centers_, self.alpha_ = found.centers, found.alpha
+        self.objective_, self.gap_, self.n_iter_ = found.objective, found.gap, max(found.n_iter, 1)
+        return self
+
+    def _pairs(self) -> Array:
+        check_is_fitted(self, "centers_")
+        return np.indices((self.row_labels_.max() + 1, self.column_labels_.max() + 1))
+
+    @property
+    def rows_(self) -> Array:
+        """The rows in each bicluster."""
+        return self._pairs()[0].reshape(-1, 1) == self.row_labels_
+
+    @property
+    def columns_(self) -> Array:
+        """The columns in each bicluster."""
+        return self._pairs()[1].reshape(-1, 1) == self.column_labels_

@@ -1,0 +1,158 @@
+"""Network lasso as a scikit-learn classifier."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
+
+from graphfuse.estimators.network import NetworkLasso
+from graphfuse.losses.base import Loss
+from graphfuse.losses.logistic import LogisticLoss
+from graphfuse.losses.sigmoid import softplus
+from graphfuse.solvers.options import MAX_ITER
+from graphfuse.support.arrays import Array, Floats
+
+
+def _log_probabilities(scores: Floats) -> Floats:
+    """Normalise each class's odds against the rest."""
+    logs = -softplus(-scores if scores.shape[1] > 1 else np.column_stack([scores, -scores]))
+    return logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
+
+
+class NetworkLassoClassifier(ClassifierMixin, NetworkLasso):
+    """Fit a logistic model for each row, fused along a neighbour graph.
+
+    It minimises a `LogisticLoss` with an intercept, plus alpha times the weighted p-norm
+    differences between neighbours' models. With more than two classes, each has such a fit against
+    the rest. Standardise the features: a fit on very unequal ones is slow.
+
+    Parameters
+    ----------
+    alpha : float or "auto"
+        The strength of fusion. "auto" takes the one with the least log loss in five folds.
+    gamma : float
+        The positive ridge penalty. It shrinks intercepts too, which keeps them finite.
+    graph_features, n_neighbors, weights, connectivity, p, tol, max_iter, n_jobs
+        As for `NetworkLassoRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The classes, sorted.
+    coef_ : ndarray of shape (n, n_model_features) or (n, n_classes, n_model_features)
+        Each row's coefficients. With two classes they are those of the second.
+    intercept_ : ndarray of shape (n,) or (n, n_classes)
+        Each row's intercepts.
+    labels_ : ndarray of shape (n,)
+        The groups of rows that share their models.
+    alpha_, objective_, gap_, n_iter_
+        The alpha; the objective and the duality gap, summed over the fits; the most iterations.
+    n_features_in_, feature_names_in_
+        As usual in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        alpha: float | str = 0.1,
+        gamma: float = 0.01,
+        *,
+        graph_features: Sequence[int | str] | None = None,
+        n_neighbors: int = 5,
+        weights: str = "inverse",
+        connectivity: Any = None,
+        p: float = 2,
+        tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.gamma = gamma
+        self.graph_features = graph_features
+        self.n_neighbors = n_neighbors
+        self.weights = weights
+        self.connectivity = connectivity
+        self.p = p
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+
+    def _losses(self, features: Floats, targets: Array, gamma: float) -> list[Loss]:
+        design, count = np.column_stack([np.ones(len(features)), features]), len(self.classes_)
+        return [LogisticLoss(design, targets == k, gamma) for k in range(count == 2, count)]
+
+    def _error(self, scores: Floats, targets: Array) -> float:
+        return -float(_log_probabilities(scores)[np.arange(len(targets)), targets].sum())
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit the models.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            The features.
+        y : array_like of shape (n,)
+            The classes, as numbers or strings. There must be at least two.
+
+        Returns
+        -------
+        self
+        """
+        rows, given = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(given)
+        classes, targets = np.unique(given, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class, {classes.tolist()[0]!r}; a fit needs two")
+        self.classes_ = classes
+        models = self._fit_models(rows, targets)
+        models = models[:, 0] if len(classes) == 2 else models
+        self.intercept_, self.coef_ = models[..., 0].copy(), models[..., 1:].copy()
+        return self
+
+    def decision_function(self, X: ArrayLike) -> Floats:
+        """Return the log odds under the weighted mean of the nearest fitted rows' models.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, n_classes)
+        """
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes)
+        """
+        return np.exp(_log_probabilities(self._scores(X)))
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the most probable class.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, d)
+            The features.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        scores = self._scores(X)
+        best = scores.argmax(axis=1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int)
+        return self.classes_[best]
