@@ -14,7 +14,7 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from truth import blobs
+from truth import INF, blobs, fusion
 
 import graphfuse as gf
 from graphfuse.paths import clustering
@@ -24,7 +24,13 @@ X, TRUTH = datasets.make_blobs(150, centers=[[0, 0], [9, 0], [0, 9]], random_sta
 
 
 @parametrize_with_checks(
-    [gf.ConvexClustering(), gf.ConvexClustering(3), gf.NetworkLassoRegressor()]
+    [
+        gf.ConvexClustering(),
+        gf.ConvexClustering(3),
+        gf.ConvexBiclustering(),
+        gf.NetworkLassoRegressor(),
+        gf.NetworkLassoClassifier(),
+    ]
 )
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
@@ -115,10 +121,10 @@ def test_the_fit_certifies_its_alpha_on_all_rows(k, p):
 
 
 def test_a_walk_that_lags_is_put_right_by_the_certified_solve(monkeypatch):
-    found = clustering.find_clusters
+    found = clustering.choose_clusters
     rows = blobs(90, 2, spread=0.6)
     late = lambda *arguments: found(*arguments)._replace(alpha=1e3)  # noqa: E731
-    monkeypatch.setattr(clustering, "find_clusters", late)
+    monkeypatch.setattr(clustering, "choose_clusters", late)
     model = gf.ConvexClustering(5).fit(rows)
     assert model.n_clusters_ == 5
     assert gf.solve(gf.SquaredLoss(rows), gf.knn_graph(rows), model.alpha_).n_clusters >= 5
@@ -129,7 +135,7 @@ def test_an_outlier_does_not_stand_in_for_a_cluster_that_has_fused_away(monkeypa
     rows = np.r_[np.zeros(10), np.ones(8), 1.5][:, None] + 1e-3 * np.arange(19)[:, None]
     chain = gf.Graph(gf.grid_graph(19).edges, np.r_[np.full(9, 9), 1, np.full(7, 9), 1e-9])
     truth = np.r_[np.zeros(10, int), np.ones(9, int)]
-    monkeypatch.setattr(clustering, "find_clusters", lambda *_: Choice(truth, 50.0, 1.0))
+    monkeypatch.setattr(clustering, "choose_clusters", lambda *_: Choice(truth, 50.0, 1.0))
     assert np.array_equal(gf.ConvexClustering(2, connectivity=chain).fit_predict(rows), truth)
 
 
@@ -207,3 +213,59 @@ def test_graph_features_edge_cases():
     for features, message in [(["a"], "give positions"), ([2], "position 2"), ([], "empty")]:
         with pytest.raises(ValueError, match=message):
             gf.NetworkLassoRegressor(graph_features=features).fit(data, data[:, 0])
+
+
+def test_regressor_chooses_alpha():
+    frame, y = two_regimes(400)
+    y = y + 0.5 * np.random.default_rng(1).normal(size=400)
+    models = [
+        gf.NetworkLassoRegressor(alpha, 0.01, graph_features=[1, 2]).fit(frame[:300], y[:300])
+        for alpha in ("auto", 1e-3, 1e3)
+    ]
+    scores = [model.score(frame[300:], y[300:]) for model in models]
+    assert 1e-3 < models[0].alpha_ < 1e3
+    assert scores[0] > max(scores[1:])
+
+
+@pytest.mark.parametrize("alpha", [0.1, "auto"])
+def test_classifier_with_three_named_classes(alpha):
+    frame = two_regimes(500)[0]
+    y = np.where(frame["size"] * frame["east"] > 0, "up", "down")
+    y[frame["north"] > 0.5] = "far"
+    model = gf.NetworkLassoClassifier(alpha, graph_features=["east", "north"])
+    chances = model.fit(frame[:400], y[:400]).predict_proba(frame[400:])
+    np.testing.assert_allclose(chances.sum(axis=1), 1)
+    assert np.array_equal(model.classes_[chances.argmax(axis=1)], model.predict(frame[400:]))
+    assert model.score(frame[400:], y[400:]) > 0.8
+    with pytest.raises(ValueError, match="only one class, 'far'"):
+        model.fit(frame, np.full(500, "far"))
+
+
+def checkerboard(n, d):
+    means = np.array([[0, 4], [4, 0], [8, 8]])[np.arange(n) % 3][:, np.arange(d) % 2]
+    return means + 0.5 * np.random.default_rng(0).normal(size=(n, d))
+
+
+@pytest.mark.parametrize("p", [1, 2, INF])
+def test_biclustering_solves_its_stated_problem(p):
+    table, U = checkerboard(15, 8), cp.Variable((15, 8))
+    model = gf.ConvexBiclustering(alpha=0.7, p=p).fit(table)
+    objective = cp.sum_squares(U - table) + fusion(U, model.row_graph_, 0.7, p)
+    objective += fusion(U.T, model.column_graph_, 0.7, p)
+    best = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL, canon_backend="SCIPY")
+    with pytest.warns(gf.ConvergenceWarning):
+        early = clone(model).set_params(max_iter=1, tol=1e-12).fit(table)
+    assert model.objective_ == pytest.approx(best, rel=3e-6)
+    for fit in (early, model):
+        U.value = fit.centers_
+        assert fit.objective_ == pytest.approx(objective.value, rel=1e-9)
+        assert fit.objective_ - fit.gap_ <= best * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("n_clusters", [(3, 2), (None, 2), None])
+def test_biclustering_finds_the_checkerboard(n_clusters):
+    model = gf.ConvexBiclustering(n_clusters).fit(table := checkerboard(60, 20))
+    assert agreement(model.row_labels_, np.arange(60) % 3) == 1
+    assert agreement(model.column_labels_, np.arange(20) % 2) == 1
+    assert model.rows_.shape == (6, 60)
+    assert all(model.get_submatrix(k, table).std() < 0.7 for k in range(6))

@@ -47,3 +47,13 @@ def test_convergence_and_timeline(ax):
     steps = [tracker.update(gf.SquaredLoss(data * (1 + 4e-4 * k))) for k in range(10)]
     drawn = gf.plot.timeline(iter(steps), tracker.threshold, ax=ax).lines[0].get_ydata()
     assert drawn.tolist() == [step.error_bound for step in steps]
+
+
+def test_heatmap_groups_the_names_and_draws_both_borders(ax):
+    table = np.array([[0, 4], [4, 0], [8, 8]])[np.arange(30) % 3][:, np.arange(12) % 2]
+    table = table + 0.1 * blobs(30, 12)
+    model = gf.ConvexBiclustering((3, 2)).fit(table)
+    gf.plot.heatmap(model, table, row_names=np.arange(30) % 3, ax=ax)
+    names = np.array([label.get_text() for label in ax.get_yticklabels()])
+    assert np.flatnonzero(names[1:] != names[:-1]).tolist() == [9, 19]
+    assert len(ax.lines) == 3

@@ -41,8 +41,7 @@ def clarabel(loss, graph, alpha, p=1, beta=0.0, s=1):
         fit += loss.gamma * cp.sum_squares(X)
     else:
         fit = cp.sum_squares(cp.multiply(np.sqrt(entry_weights(loss)), X - loss.A))
-    i, j = graph.edges.T
-    penalty = alpha * graph.weights @ cp.norm(Y[i] - Y[j], p, axis=1)
+    penalty = fusion(Y, graph, alpha, p)
     ball = [cp.norm(cp.vec(Y - X, order="C"), DUAL[s]) <= beta] if beta else []
     problem = cp.Problem(cp.Minimize(fit + penalty), ball)
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, canon_backend="SCIPY")
@@ -113,3 +112,67 @@ def assert_same_optimum(first, second, mu=1.0):
     """Two solutions of one problem are as close as their gaps promise."""
     reach = np.sqrt(first.gap / mu) + np.sqrt(second.gap / mu)
     assert np.linalg.norm(np.asarray(first.x) - np.asarray(second.x)) <= reach + 1e-12
+
+
+KINDS = ["missing", "huber", "poisson", "binomial", "logistic", "own"]
+
+
+class Quantile(gf.Loss):
+    def __init__(self, A, level):
+        self.A, self.level, self.shape = A, level, A.shape
+
+    def value(self, X):
+        return np.maximum(self.level * (self.A - X), (1 - self.level) * (X - self.A)).sum()
+
+    def prox(self, Z, step):
+        return Z + np.clip(self.A - Z, step * (self.level - 1), step * self.level)
+
+    def conjugate(self, V):
+        return np.sum(V * self.A) if -self.level <= V.min() <= V.max() <= 1 - self.level else INF
+
+
+def convex_loss(kind, A):
+    """Return a loss made from some rows, and a function that gives its CVXPY expression."""
+    import cvxpy as cp
+    from scipy.special import xlogy
+
+    cells = np.arange(A.size).reshape(A.shape)
+    seen, sizes, signs = cells % 7 != 3, 4.0 + cells % 5, np.where(cells[:, 0] % 5 < 2, 1, -1)
+    counts = np.minimum(np.floor(2 * abs(A)), sizes)
+    rates, times = counts / sizes, cp.multiply
+    return {
+        "squared": (gf.SquaredLoss(A), lambda X: cp.sum_squares(X - A)),
+        "missing": (
+            gf.SquaredLoss(np.where(seen, A, np.nan), allow_missing=True),
+            lambda X: cp.sum_squares(times(seen, X - A)),
+        ),
+        "huber": (gf.HuberLoss(A, 0.2), lambda X: cp.sum(cp.huber(X - A, 0.2))),
+        "poisson": (
+            gf.PoissonLoss(counts, sizes),
+            lambda X: (
+                cp.sum(times(sizes, cp.exp(X)) - times(counts, X))
+                + np.sum(xlogy(counts, rates) - counts)
+            ),
+        ),
+        "binomial": (
+            gf.BinomialLoss(counts, sizes),
+            lambda X: (
+                cp.sum(times(sizes, cp.logistic(X)) - times(counts, X))
+                + np.sum(xlogy(counts, rates) + xlogy(sizes - counts, 1 - rates))
+            ),
+        ),
+        "logistic": (
+            gf.LogisticLoss(A, signs > 0, 0.05),
+            lambda X: (
+                cp.sum(cp.logistic(-times(signs, cp.sum(times(A, X), axis=1))))
+                + 0.05 * cp.sum_squares(X)
+            ),
+        ),
+        "own": (Quantile(A, 0.3), lambda X: cp.sum(cp.maximum(0.3 * (A - X), 0.7 * (X - A)))),
+    }[kind]
+
+
+def fusion(X, graph, alpha, p):
+    import cvxpy as cp
+
+    return alpha * graph.weights @ cp.norm(X[graph.edges[:, 0]] - X[graph.edges[:, 1]], p, axis=1)

@@ -45,7 +45,7 @@ def table_graphs(
 
 
 def _extend(tree: Hierarchy, alpha: float, nodes: Indices, labels: Indices) -> Indices:
-    """Add the merges that `labels` shows to a tree. `nodes` is each row's cluster, as is the result."""
+    """Add the merges in `labels` to a tree. Take and return each row's node in its last stage."""
     stage, members = tree.stages[-1], np.empty(labels.max() + 1, np.int64)
     members[labels] = nodes
     groups = label_components(np.column_stack([nodes, members[labels]]), len(stage.masses))

@@ -96,7 +96,7 @@ class TwoWaySolver:
         edges, weights = [], []
         for graph, lines in zip(self._graphs, (cells, cells.T), strict=True):
             edges.append(lines[graph.edges].transpose(0, 2, 1).reshape(-1, 2))
-            weights.append(np.repeat(graph.weights, lines.shape[1]))
+            weights.append(np.repeat(graph.weights, len(lines.T)))
         form = Quadratic(self._table.reshape(-1, 1), np.ones((1, 1)))
         problem = Problem(form, np.concatenate(edges), np.concatenate(weights), 1.0)
         return Solver(problem, self.options)

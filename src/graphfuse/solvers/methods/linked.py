@@ -40,7 +40,10 @@ class Linked:
         """Meet the monitor's goal on the squared loss."""
         self._inner.keeps_dual, self._share, self._last = self._work.keeps_dual, _FIRST_SHARE, None
         if start is not None:
-            rates = self._link.squared.center
+            rates, (form, edges, weights, *_) = self._link.squared.center, self._inner.problem
+            if not form.is_isotropic:  # then the method starts from the rates as well as the flows
+                V = certificate.divergence(edges, weights, 2 * start.alpha, start.dual, len(rates))
+                rates = rates + certificate.displacement(form, V)
             start = start._replace(x=rates, centers=rates, alpha=2 * start.alpha)
         goal = self._goal(monitor)
         for method in self._methods:
