@@ -65,6 +65,42 @@ def test_regress(run):
     assert list(map(float, column("models.csv", "coef_0"))) == model.coef_[:, 0].tolist()
 
 
+def test_classify(run):
+    kinds = np.array(["oak", "elm", "ash"])[np.arange(60) % 3]
+    write("trees.csv", A, list(kinds))
+    assert run("classify trees.csv --target id --alpha auto --out models.csv")["alpha"] > 0
+    model = gf.NetworkLassoClassifier("auto").fit(A, kinds)
+    assert column("models.csv", "predicted") == list(kinds)
+    assert list(map(float, column("models.csv", "coef_y_elm"))) == model.coef_[:, 1, 1].tolist()
+
+
+def test_bicluster(run):
+    np.save("table.npy", table := blobs(30, 9) + 5 * (np.arange(9) % 2))
+    run("bicluster table.npy --n-clusters 3,2 --out r.csv --out-columns c.csv --plot map.svg")
+    model = gf.ConvexBiclustering((3, 2)).fit(table)
+    assert column("r.csv", "label") == list(map(str, model.row_labels_))
+    assert column("c.csv", "label") == list(map(str, model.column_labels_))
+    assert "<svg" in Path("map.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--exposure size", [0.2, 0.2, 0.2, 0.2]),
+        ("--trials size", [0.2, 0.2, 0.2, 0.2]),
+        ("--columns cases", [3, 3, 3, 3]),
+        ("--columns cases --delta 1", [1.5, 1.5, 1.5, 1.5]),
+    ],
+)
+def test_smooth(run, flags, expected):
+    Path("map.csv").write_text("area,cases,size\na,0,10\nb,1,10\nc,2,10\nd,9,30\n")
+    Path("borders.csv").write_text("0,1\n1,2\n2,3\n")
+    command = f"smooth map.csv --edges borders.csv --id-column area --out fit.csv {flags}"
+    run(f"{command} --alpha 100 --tol 1e-10")
+    assert list(map(float, column("fit.csv", "fitted_cases"))) == pytest.approx(expected, rel=1e-4)
+    assert run(command)["alpha"] > 0
+
+
 def test_text_cannot_become_a_formula(run):
     write("odd.csv", A[:6], ["=1+1", "+cmd", "@SUM(A1)", "-2+3", "a;=1", "-5"])
     run("cluster odd.csv --alpha 1 --id-column id --out labels.csv")
@@ -99,6 +135,9 @@ def test_no_convergence_has_its_own_exit_code(run, command):
         ("cluster data.csv --out data.csv", "also an input"),
         ("cluster data.csv --out nowhere/labels.csv", "does not exist"),
         ("regress data.csv", "--target"),
+        ("smooth data.csv --edges e --exposure x --delta 1", "--exposure is for the poisson"),
+        ("smooth data.csv --edges e --loss poisson --drop id", "counts must be non-negative"),
+        ("bicluster data.csv --plot map.doc", "end its name in"),
         ("path data.csv --alphas 1,x", "invalid numbers"),
         ("", "required"),
     ],

@@ -1,9 +1,19 @@
 """Files as people save them give the clean file's numbers, or an error with the line."""
 
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from graphfuse.files.tables import Format, read_table
+from graphfuse.files.tables import Format, common_format, delimited, read_table
 
 VALUES = [[1.5, -2.25], [3.0, 400.5], [0.125, 6.0]]
 BODY = "1.5,-2.25\n3,400.5\n0.125,6\n"
@@ -47,6 +57,18 @@ def read(tmp_path, content, **given):
         ",x,y\n0,1.5,-2.25\n1,3,400.5\n2,0.125,6\n",
         ",0,1\n0,1.5,-2.25\n1,3,400.5\n2,0.125,6\n",
         '"x" "y"\n"1" 1.5 -2.25\n"2" 3 400.5\n"3" 0.125 6\n',
+        *[module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)],
+        CLEAN + "\x1a",
+        CLEAN.replace("3,", '# a note, and a "quote\n# 7,8\n3,'),
+        *[
+            "".join(f"{cell},{row}\n" for row in BODY.split())
+            for cell in ("Drama|War", "a;b", "a\tb", "# 12", "13.01.2024", "1. 2. 2024", "12:30")
+        ],
+        "tags,x,y\n" + "".join(f"1|2|3|4|5|6|7,{row}\n" for row in BODY.split()),
+        "day;x;y\n" + "".join(f"13.01.2024;{row}\n" for row in EUROPEAN.split()[1:]),
+        pytest.param("a,x,y\n" + "w " * 100_000 + ",1.5,-2.25\nb,3,400.5\nc,.125,6", id="long"),
+        "3 qid:1 1:1.5 2:-2.25\n2 qid:1 1:3 2:400.5\n1 qid:2 1:0.125 2:6\n",
+        "3,4 1:1.5 2:-2.25\n 1:3 2:400.5\n1,2,5 1:0.125 2:6\n",
         "+1 1:1.5 2:-2.25\r\n-1 1:3 2:400.5 # note\r\n1 1:0.125 2:6\r\n",
     ],
 )
@@ -78,6 +100,8 @@ def test_same_numbers(tmp_path, content):
         ("x,y\n1,$5\n2,$6\n", r"line 2, column y: '\$5'"),
         ("x\n1,5\n2,25\n", "line 2: '1,5' may be two columns"),
         ("id,x\na,1\nb,2\nTotal,3\n", "line 4 is a summary"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        ("1 cost:2 1:2\n1 cost:2 1:3\n", "line 1 is not valid LIBSVM"),
         ("1 1:2\n1 1:3\n1 1:x\n", "line 3 is not valid LIBSVM"),
     ],
 )
@@ -107,3 +131,84 @@ def test_npy_is_memory_mapped(tmp_path):
     table = read_table(tmp_path / "a.npy", Format())
     assert not table.numbers([0, 1]).flags.writeable
     assert table.numbers(table.features(None, table.find(["-1"]))).tolist() == [[1.5], [3], [0.125]]
+
+
+@pytest.mark.parametrize("space", [" ", "\xa0", "\u202f", "'"])
+def test_thousands_set_apart(tmp_path, space):
+    text = "x;y\n1_500,25;-2_000_000\n3;4,5\n".replace("_", space)
+    assert read(tmp_path, text) == [[1500.25, -2e6], [3, 4.5]]
+
+
+def test_missing_cells_and_rows(tmp_path):
+    text, nan = "x,y\n,\n1,NA\n n/a ,2\n\n3,\n,\n4,5\n", np.nan
+    expected = [[nan, nan], [1, nan], [nan, 2], [3, nan], [nan, nan], [4, 5]]
+    np.testing.assert_array_equal(read(tmp_path, text, allow_missing=True), expected)
+    with pytest.raises(ValueError, match=r"line 3, column y.*--allow-missing"):
+        read(tmp_path, text, allow_missing=False)
+    with pytest.raises(ValueError, match="line 9 has 1 columns"):
+        read(tmp_path, text + "6\n", allow_missing=True)
+
+
+def test_many_columns(tmp_path):
+    values = np.random.default_rng(0).normal(size=(3, 20_000)).tolist()
+    assert read(tmp_path, "\n".join(",".join(map(repr, row)) for row in values)) == values
+
+
+@pytest.mark.parametrize(
+    ("late", "expected"),
+    [("1;2,5", [1, 2.5]), ("1;2.5", [1, 2.5]), ("1;2.500", "may mark"), ("1;2;3", "has 3 col")],
+)
+def test_what_comes_after_the_first_rows_counts(tmp_path, late, expected):
+    text = "x;y\n" + "1;2\n" * 100_000 + late
+    if isinstance(expected, list):
+        assert read(tmp_path, text)[-1] == expected
+    else:
+        with pytest.raises(ValueError, match=f"line 100002.*{expected}"):
+            read(tmp_path, text)
+
+
+@given(
+    names=st.lists(st.text('ab1 #|;,"\t\n\ré', max_size=6).map("{}z".format), min_size=1),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL, csv.QUOTE_NONNUMERIC]),
+    batch=st.sampled_from([1, 40, 10**6]),
+    position=st.sampled_from([0, 2]),
+)
+def test_rfc_4180_reads_as_written(tmp_path_factory, names, quoting, batch, position):
+    values = np.random.default_rng(0).normal(size=(len(names), 2)).tolist()
+    rows = zip(["name", *names], [["x", "y"], *values], strict=True)
+    csv.writer(text := io.StringIO(), quoting=quoting).writerows(
+        [*row[:position], name, *row[position:]] for name, row in rows
+    )
+    (file := tmp_path_factory.getbasetemp() / "rfc.csv").write_bytes(text.getvalue().encode())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delimited, "_BATCH", batch)
+        table = read_table(file, Format())
+        assert table.text(position) == names
+        assert table.numbers(table.find(["x", "y"])).tolist() == values
+
+
+def test_a_pipe_is_read_once():
+    reading, writing = os.pipe()
+    os.write(writing, CLEAN.encode())
+    os.close(writing)
+    assert read_table(Path(f"/dev/fd/{reading}"), Format()).numbers([0, 1]).tolist() == VALUES
+    os.close(reading)
+
+
+def test_libsvm_files_share_their_columns(tmp_path):
+    files = [tmp_path / name for name in "ab"]
+    for file, text in zip(files, ["1 0:5 1:6\n", "1 1:7 2:8\n"], strict=True):
+        file.write_text(text)
+    tables = [read_table(file, common_format(files, Format())) for file in files]
+    assert [t.numbers(t.features(None, [])).tolist() for t in tables] == [[[5, 6, 0]], [[0, 7, 8]]]
+
+
+def test_any_damage_to_a_npy_header_is_named(tmp_path):
+    np.save(file := tmp_path / "a.npy", VALUES)
+    whole = file.read_bytes()
+    damaged = [whole[:size] for size in range(0, len(whole), 9)]
+    damaged += [whole[:at] + b"(" + whole[at + 1 :] for at in range(whole.index(b"}") + 1)]
+    for content in set(damaged) - {whole}:
+        file.write_bytes(content)
+        with pytest.raises(ValueError, match=r"a\.npy: it is damaged"):
+            read_table(file, Format())

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 import graphfuse as gf
-from graphfuse.cli.fitting import describe_fit
-from graphfuse.cli.outputs import ProgressLine
+from graphfuse.cli.outputs import ProgressLine, describe_fit
 from graphfuse.support.arrays import Floats
 
 _CHANGED = 20  # images in each change
@@ -61,4 +60,4 @@ def demo(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
         print()
     sizes = {"n_rows": len(images), "n_features": images.shape[1]}
     figures = {"rand_index": agreement, "solve_time": seconds, "steps": steps}
-    return sizes | describe_fit(model, model.alpha_) | figures
+    return sizes | describe_fit(model) | figures

@@ -21,10 +21,21 @@ class Data(NamedTuple):
     names: list[str]
     ids: dict[str, list[str]]  # the id column under its name, or nothing
 
+    @property
+    def row_names(self) -> list[str] | None:
+        """The ids, if there are any."""
+        return next(iter(self.ids.values()), None)
+
+
+def format_of(args: Namespace) -> Format:
+    """Return what the arguments say about the data files."""
+    gaps = getattr(args, "allow_missing", None)
+    return Format(args.delimiter, args.decimal, args.header, args.encoding, gaps)
+
 
 def open_table(file: Path, args: Namespace) -> Table:
     """Read a data file in the format that the arguments give."""
-    return read_table(file, Format(args.delimiter, args.decimal, args.header, args.encoding))
+    return read_table(file, format_of(args))
 
 
 def select(table: Table, args: Namespace, also_excluded: tuple[int, ...] = ()) -> Data:

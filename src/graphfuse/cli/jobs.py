@@ -13,6 +13,7 @@ from graphfuse.cli import inputs
 from graphfuse.cli.outputs import ProgressLine, check_destinations, describe, write_csv
 from graphfuse.files.checkpoint import Checkpoint, digest
 from graphfuse.files.storage import save
+from graphfuse.files.tables import Table, common_format, read_table
 from graphfuse.graphs.series import GraphSeries
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import choose_grid
@@ -76,11 +77,15 @@ def path(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
 
 
 def _row_ids(data: inputs.Data, file: File) -> list[str]:
-    ids = next(iter(data.ids.values()), [])
+    ids = [name.strip() for name in data.row_names or []]
     for repeated, count in Counter(ids).most_common(1):
         if count > 1:
             raise ValueError(f"{file}: the id {repeated!r} is on {count} rows")
     return ids
+
+
+def _stem(file: File) -> str:
+    return File(file.stem).stem if file.suffix in (".gz", ".bz2", ".xz") else file.stem
 
 
 def _file_digest(file: File) -> str:
@@ -91,12 +96,12 @@ def _file_digest(file: File) -> str:
 def _track_file(
     tracker: Tracker | None,
     graphs: GraphSeries,
-    file: File,
+    table: Table,
     old_ids: list[str],
     names: list[str],
     args: Namespace,
 ) -> tuple[Tracker, inputs.Data, dict[str, Any]]:
-    data = inputs.select(inputs.open_table(file, args), args)
+    file, data = table.file, inputs.select(table, args)
     if names and data.names != names:
         raise ValueError(
             f"{file}: its columns {data.names} are not those of the file before, {names}"
@@ -132,7 +137,7 @@ def track(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     outputs = []
     if args.out:
         args.out.mkdir(exist_ok=True)
-        outputs = [args.out / f"{k:05d}-{file.stem}.csv" for k, file in enumerate(files)]
+        outputs = [args.out / f"{k:05d}-{_stem(file)}.csv" for k, file in enumerate(files)]
     check_destinations([*outputs, args.save, args.checkpoint], [*files, args.edges])
     job = {"command": "track", "edges": args.edges and _file_digest(args.edges)}
     job |= {name: getattr(args, name) for name in _TRACK_ARGUMENTS.split()}
@@ -145,10 +150,13 @@ def track(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
         if all(file.exists() for file in outputs[: len(state["steps"])]):
             tracker, steps, ids, names = (state[k] for k in ("tracker", "steps", "ids", "names"))
             set_threads(tracker, options.n_jobs)
+    given = common_format(files, inputs.format_of(args))
     graphs = GraphSeries(args.n_neighbors, args.weights, args.connect, args.n_jobs)
     for k in range(len(steps), len(files)):
         progress.show(f"file {k + 1} of {len(files)}")
-        tracker, data, record = _track_file(tracker, graphs, files[k], ids, names, args)
+        tracker, data, record = _track_file(
+            tracker, graphs, read_table(files[k], given), ids, names, args
+        )
         ids, names = _row_ids(data, files[k]), data.names
         steps.append(record)
         if outputs:

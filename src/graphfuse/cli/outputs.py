@@ -10,8 +10,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from graphfuse.files.atomic import atomic_write
-from graphfuse.files.numbers import is_number
+from graphfuse.files.atomic import atomic_write, check_writable, is_stream
+from graphfuse.files.tables.numbers import is_number
 from graphfuse.solvers.solution import Progress, Solution
 
 
@@ -39,15 +39,15 @@ def check_destinations(outputs: Iterable[Path | None], inputs: Iterable[Path | N
     """Fail before the solve if an output cannot be written, or would replace a file in use."""
     taken = {os.path.realpath(file) for file in inputs if file}
     for file in filter(None, outputs):
-        if os.path.realpath(file) in taken:
+        if os.path.realpath(file) in taken and os.path.isfile(file) == os.path.exists(file):
             raise ValueError(f"{file} is also an input or another output; choose another name")
-        taken.add(os.path.realpath(file))
-        if file.is_dir():
-            raise ValueError(f"cannot write {file}: it is a folder")
-        if not file.parent.is_dir():
-            raise ValueError(f"cannot write {file}: the folder {file.parent} does not exist")
-        if not os.access(file if file.exists() else file.parent, os.W_OK):
-            raise ValueError(f"cannot write {file}: permission denied")
+        if not is_stream(file):
+            taken.add(os.path.realpath(file))
+        try:
+            check_writable(file)
+        except OSError as error:
+            cause = f"cannot write {file}: {error.strerror}" if error.strerror else error
+            raise ValueError(cause) from None
 
 
 class ProgressLine:
@@ -76,6 +76,13 @@ def describe(solution: Solution) -> dict[str, Any]:
     return {name: getattr(solution, name) for name in names}
 
 
+def describe_fit(model: Any) -> dict[str, Any]:
+    """Return a fitted estimator's figures for a summary."""
+    count = {"n_clusters": int(model.labels_.max()) + 1} if hasattr(model, "labels_") else {}
+    figures = {name: getattr(model, f"{name}_") for name in ("objective", "gap", "n_iter")}
+    return {"alpha": model.alpha_} | count | figures
+
+
 def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     """Print everything as JSON, or the top-level figures for a reader."""
     if as_json:
@@ -84,4 +91,4 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     for name, value in summary.items():
         if not isinstance(value, list):
             shown = f"{value:.6g}" if isinstance(value, float) else value
-            print(f"{name.removeprefix('n_').replace('iter', 'iterations'):<11}{shown}")
+            print(f"{name.removeprefix('n_').replace('iter', 'iterations'):<10} {shown}")

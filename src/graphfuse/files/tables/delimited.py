@@ -1,0 +1,166 @@
+"""Read a delimited text table in batches of lines.
+
+NumPy reads a batch that is regular. Any other goes through the csv module, which knows the lines.
+"""
+
+import contextlib
+import re
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from graphfuse.files.tables.layout import detect_layout
+from graphfuse.files.tables.numbers import Spelling, is_text
+from graphfuse.files.tables.records import WHITESPACE, Lines, Row
+from graphfuse.files.tables.source import Source
+from graphfuse.files.tables.table import Format, Table, naming
+from graphfuse.support.arrays import Array, Floats
+
+_BATCH = 1 << 18  # characters; as strings, they take ten times the room
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|mean|average", re.IGNORECASE)
+
+
+class DelimitedTable(Table):
+    """Each call reads the file again, so that only the chosen columns are ever in memory."""
+
+    def __init__(self, source: Source, given: Format) -> None:
+        self._source, self._layout = source, detect_layout(source, given)
+        self._dialect, self._width = self._layout.dialect, self._layout.shape.width
+        self._has_loose_end = not any(any(r.cells[self._width - 1 :]) for r in self._layout.sample)
+        self._header = self._layout.names or [""] * self._width
+        super().__init__(source.file, [n or str(k) for k, n in enumerate(self._header)], given)
+
+    def _holding_data(self, positions: list[int]) -> list[int]:
+        unused = set()
+        for k in positions:
+            cells = [row.cells[k] for row in self._layout.sample if k < len(row.cells)]
+            # pandas and R leave their index unnamed; a delimiter at the end makes an empty column.
+            is_index = k == 0 and self._layout.names
+            is_filler = not self._header[k] and (is_index or not (any(cells) or any(self.text(k))))
+            if is_filler or is_text(cells):
+                unused.add(k)
+        if 0 < len(unused) < len(positions):
+            names = ", ".join(self.names[k] for k in sorted(unused))
+            print(
+                f"graphfuse: {self.file}: unused (text, index or empty): {names}", file=sys.stderr
+            )
+        return [k for k in positions if k not in unused]
+
+    def _rows(self, lines: Lines) -> Iterator[Row]:
+        """Yield a batch's rows, each of the table's width."""
+        width, keeps_empty = self._width, self._given.allow_missing
+        for row in lines.rows(self._dialect, self._layout.shape.is_comment):
+            if not "".join(cells := row.cells).strip():
+                if keeps_empty and width == 1 and not cells:
+                    raise ValueError(f"line {row.line} is blank; write NA for a missing value")
+                if not keeps_empty or len(cells) != width:
+                    continue
+            if self._has_loose_end and len(cells) == width - 1:
+                cells.append("")
+            if len(cells) < width or "".join(cells[width:]).strip():
+                raise ValueError(
+                    f"line {row.line} has {len(cells)} columns, where {width} are expected"
+                )
+            yield row
+
+    def _batches(self, read_regular: Callable[[list[str]], Any]) -> Iterator[Any]:
+        """Yield for each batch what `read_regular` makes of it, or else its list of rows."""
+        last = Row(0, [""])
+        with self._source.text() as stream:
+            lines = Lines(stream, self._layout.n_lines_above)
+            while lines.fetch(_BATCH):
+                batch, found = list(lines.batch), None
+                # A record may go on in the next batch, or be a comment.
+                is_plain = batch[-1].count('"') % 2 == 0 and batch[-1].strip()
+                if is_plain and not ("#" in "".join(batch) and any(t[0] == "#" for t in batch)):
+                    with contextlib.suppress(ValueError):
+                        found = read_regular(batch)
+                if found is not None and len(found) == len(batch):
+                    lines.drop_batch()
+                    last = Row(lines.n_done, self._dialect.split(batch[-1]))
+                elif found := list(self._rows(lines)):
+                    last = found[-1]
+                yield found
+        if _SUMMARY.fullmatch(name := last.cells[0].strip()):
+            raise ValueError(f"line {last.line} is a summary ({name}); remove it")
+
+    def _load(self, batch: list[str], dtype: Any) -> Array:
+        delimiter = None if self._dialect.delimiter == WHITESPACE else self._dialect.delimiter
+        return np.loadtxt(batch, dtype, None, delimiter, quotechar='"', ndmin=1, encoding=None)
+
+    def _parse(self, positions: list[int], spelling: Spelling) -> Floats:
+        # A field for every column checks the width. The unused ones share one slot at the end.
+        slots = {k: 8 * slot for slot, k in enumerate(dict.fromkeys(positions))}
+        fields = {
+            str(k): ("f8", slots[k]) if k in slots else ("U2", 8 * len(slots))
+            for k in range(self._width)
+        }
+        formats, offsets = zip(*fields.values(), strict=True)
+        dtype = np.dtype({"names": list(fields), "formats": formats, "offsets": offsets})
+        order = np.array([slots[k] // 8 for k in positions])
+
+        def is_refused(values: Floats) -> Array:
+            return np.isinf(values) if self._given.allow_missing else ~np.isfinite(values)
+
+        def read_regular(batch: list[str]) -> Floats | None:
+            if spelling.decimal != ".":
+                batch = list(map(spelling.to_points, batch))
+            records = self._load(batch, dtype)
+            values = np.frombuffer(records.data, "f8").reshape(len(records), -1)[:, order]
+            return None if is_refused(values).any() else values
+
+        parsed = bytearray()  # grows in place
+        for batch in self._batches(read_regular):
+            if isinstance(rows := batch, list):
+                batch = spelling.parse(cells := [row.cells[k] for row in rows for k in positions])
+                for at in np.flatnonzero(is_refused(batch))[:1]:
+                    row, column = divmod(at, len(positions))
+                    raise ValueError(
+                        f"line {rows[row].line}, column {self.names[positions[column]]}: "
+                        f"{spelling.fault(cells[at].strip())}; {self.remedy(batch[at])}"
+                    )
+            parsed += batch.tobytes()
+        return np.frombuffer(parsed).reshape(-1, len(positions))
+
+    def numbers(self, positions: list[int]) -> Floats:
+        """Return some columns as an array."""
+
+        def spelling_of(rows: Any) -> Spelling:
+            cut = (Row(n, [cells[k] for k in positions if k < len(cells)]) for n, cells in rows)
+            return Spelling.detect(cut, self._dialect.delimiter)
+
+        with naming(self.file):
+            if self._given.decimal:
+                return self._parse(positions, Spelling(self._given.decimal, True))
+            with contextlib.suppress(ValueError):
+                return self._parse(positions, spelling_of(self._layout.sample))
+            every_row = (row for rows in self._batches(lambda _: None) for row in rows)
+            return self._parse(positions, spelling_of(every_row))
+
+    def text(self, position: int) -> list[str]:
+        """Return a column as it is written."""
+        dtype = np.dtype([(str(k), "O" if k == position else "U1") for k in range(self._width)])
+        witness = str(next(iter(self._layout.shape.numeric), position))  # that a row is not empty
+
+        def read_regular(batch: list[str]) -> Array | None:
+            if self._dialect.is_padded or self._source.has_unknown_letters:
+                return None
+            records = self._load(batch, dtype)
+            firsts = np.char.strip(records[witness].astype("U1"))
+            return None if (firsts == "").any() else records[str(position)]
+
+        cells: list[str] = []
+        with naming(self.file):
+            for batch in self._batches(read_regular):
+                if not isinstance(batch, list):
+                    cells += batch.tolist()
+                    continue
+                for line, row in batch:
+                    if self._source.has_unknown_letters and not row[position].isascii():
+                        raise ValueError(f"line {line} is not UTF-8; give its --encoding")
+                    cells.append(
+                        row[position].strip() if self._dialect.is_padded else row[position]
+                    )
+        return cells

@@ -1,0 +1,89 @@
+"""Read LIBSVM files through scikit-learn, with their query ids and lists of labels."""
+
+import io
+import itertools
+import re
+from typing import Any
+
+import numpy as np
+
+from graphfuse.files.tables.source import Source
+from graphfuse.files.tables.table import ArrayTable, Format, Table
+from graphfuse.support.arrays import Array
+from graphfuse.support.memory import require_memory
+
+_LABEL = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_LINE = re.compile(rf"({_LABEL}(,{_LABEL})*|\w+:[^\s,;|:]+)(\s+\w+:[^\s;|:,]+)*")
+_SAMPLE = 200
+
+
+def _content(line: str) -> str:
+    return line.partition("#")[0].strip("\ufeff\x1a \t\r\n")
+
+
+def is_libsvm(source: Source) -> bool:
+    """Tell whether most of the first lines are labels followed by index:value pairs."""
+    with source.text() as stream:
+        sample = list(itertools.islice(filter(None, map(_content, stream)), _SAMPLE))
+    matches = [line for line in sample if _LINE.fullmatch(line)]
+    return 2 * len(matches) > len(sample) and any(re.search(r"\s\w+:", line) for line in matches)
+
+
+def used_indices(source: Source) -> set[int]:
+    """Return the indices that occur."""
+    with source.text() as stream:
+        return {int(k) for line in stream for k in re.findall(r"\b(\d+):", _content(line))}
+
+
+class _LibsvmTable(ArrayTable):
+    """The label, the features, and the query id if there is one."""
+
+    label_lists: list[tuple[float, ...]] | None = None  # unless each row has one label
+
+    def numbers(self, positions: list[int]) -> Array:
+        if self.label_lists and 0 in positions:
+            raise ValueError(f"{self.file}: its rows do not have one label each")
+        return super().numbers(positions)
+
+    def text(self, position: int) -> list[str]:
+        if self.label_lists and position == 0:
+            return [",".join(f"{label:.17g}" for label in row) for row in self.label_lists]
+        return super().text(position)
+
+
+def _parse(lines: list[str]) -> tuple[Any, list[tuple[float, ...]], Array]:
+    from sklearn.datasets import load_svmlight_file
+
+    stream = io.BytesIO("\n".join(lines).encode())
+    found = load_svmlight_file(stream, multilabel=True, zero_based=True, query_id=True)
+    if not (np.isfinite(found[0].data).all() and np.isfinite(sum(map(sum, found[1])))):
+        raise ValueError("a value is not finite")
+    return found
+
+
+def read_libsvm(source: Source, given: Format) -> Table:
+    """Return the dense table."""
+    with source.text() as stream:
+        lines = list(map(_content, stream))
+    try:
+        features, labels, queries = _parse(lines)
+    except (ValueError, OverflowError):
+        for number, line in enumerate(lines, 1):  # the reader does not say where
+            try:
+                _parse([line])
+            except (ValueError, OverflowError) as error:
+                raise ValueError(f"line {number} is not valid LIBSVM: {error}") from None
+        raise
+    low, high = given.indices or (features.indices.min(initial=1), features.shape[1] - 1)
+    features.resize(len(labels), high + 1)
+    require_memory(16 * len(labels) * (high + 1), "the dense table")
+    columns = [[(*row, 0)[0] for row in labels], features[:, min(low, 1) :].toarray()]
+    has_queries = len(queries) == len(labels)
+    table = _LibsvmTable(source.file, np.column_stack(columns + [queries] * has_queries), given)
+    table.names[0], table.label_column, table.not_features = "label", 0, {0}
+    if has_queries:
+        table.names[-1] = "qid"
+        table.not_features.add(len(table.names) - 1)
+    if any(len(row) != 1 for row in labels):
+        table.label_lists = labels
+    return table
