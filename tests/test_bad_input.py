@@ -45,7 +45,7 @@ CASES = [
     (lambda: gf.knn_graph(A, 0), "n_neighbors must be at least 1"),
     (lambda: gf.knn_graph(A, weights="cosine"), "weights must be one of"),
     (lambda: gf.knn_graph(A, method="fast"), "method must be one of"),
-    (lambda: gf.solve(A, GRAPH, 1), "loss must be a SquaredLoss"),
+    (lambda: gf.solve(A, GRAPH, 1), "loss must be a Loss"),
     (lambda: gf.solve(LOSS, GRAPH.edges, 1), "graph must be a Graph"),
     (lambda: gf.solve(LOSS, gf.grid_graph(9), 1), "9 nodes, but loss has 8 rows"),
     (lambda: gf.solve(LOSS, GRAPH, -1), "alpha must be non-negative"),

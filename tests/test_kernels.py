@@ -13,6 +13,7 @@ from graphfuse.engine.sweeps import Sweeps
 from graphfuse.kernels import projections
 from graphfuse.losses.ridge import InterceptRidgeLoss
 from graphfuse.solvers import certificate
+from graphfuse.support.arrays import pair_keys, split_keys
 
 
 def project(v, radius, p):
@@ -171,3 +172,10 @@ def test_a_kernel_is_cached_under_the_sources_of_all_that_it_imports():
 
     assert {"sweep", "simd", "network", "jit", "pipeline"} <= cache._sources("sweep").keys()
     assert "kdtree" not in cache._sources("sweep")
+
+
+def test_pairs_of_32_bit_indices_do_not_overflow():
+    firsts, seconds = np.int32([[2**31 - 1, 70_000, 70_000], [5, 2**31 - 1, 0]])
+    keys = pair_keys(firsts, seconds)
+    assert np.argsort(keys).tolist() == [2, 1, 0]
+    assert np.array_equal(split_keys(keys), [firsts, seconds])

@@ -10,7 +10,9 @@ from pathlib import Path
 import pytest
 
 import graphfuse as gf
+from graphfuse.kernels import threads
 from graphfuse.kernels.cache import cache_directories
+from graphfuse.support import control_groups
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, affinity and /proc")
 
@@ -96,6 +98,59 @@ def test_thread_limits(run_threaded, call, environment):
     assert run_threaded(f"\n{call}; print(used_threads())", **environment) == "False\n"
 
 
+@pytest.mark.parametrize("is_imported_first", [True, False])
+def test_a_local_cluster_takes_no_threads_away(run_python, monkeypatch, is_imported_first):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    script = f"""
+        import os, distributed{", graphfuse" * is_imported_first}
+        os.sched_getaffinity = lambda _: range(3)
+        def count():
+            from graphfuse.kernels import threads
+            threads.cpu_quota = lambda: 9
+            return [threads.resolve_threads(n_jobs) for n_jobs in (None, 2, -1)]
+        if __name__ == "__main__":
+            with distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address=None) as dask:
+                print(count(), dask.submit(count).result())
+    """
+    assert run_python(script, NUMBA_NUM_THREADS="3") == "[3, 2, 3] [1, 2, 3]\n"
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ("0::/", {"cpu.max": "50000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, float("inf")),
+        (
+            "4:cpu,cpuacct:/hidden",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            2,
+        ),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"}, float("inf")),
+    ],
+)
+def test_cpu_quota(tmp_path, monkeypatch, membership, files, expected):
+    for name, text in {"membership": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(control_groups, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(control_groups, "_ROOT", tmp_path)
+    monkeypatch.setattr(threads, "cpu_quota", control_groups.cpu_quota.__wrapped__)
+    assert threads.cpu_quota() == expected
+    assert threads.resolve_threads(64) <= expected
+
+
+def test_an_upgrade_in_place_never_loads_old_code(run_python, tmp_path):
+    package = tmp_path / "graphfuse"
+    shutil.copytree(Path(gf.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    script = "from graphfuse.kernels.added import version; print(version())"
+    source = "from graphfuse.kernels.jit import kernel\n@kernel\ndef version():\n    return {}\n"
+    for number in (1, 22, 1):
+        (package / "kernels" / "added.py").write_text(source.format(number))
+        assert run_python(script, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == f"{number}\n"
+    assert len(list((tmp_path / "cache").rglob("*.nbc"))) == 2
+
+
 def test_numba_settings_survive_an_exception(run_threaded):
     body = """
         os.sched_getaffinity = lambda _: range(4)
@@ -131,9 +186,9 @@ def test_ctrl_c_stops_an_endless_solve(run_threaded):
         import signal, threading
         # Compile first: llvmlite can swallow a signal that arrives while it does.
         gf.solve(gf.SquaredLoss(A), gf.knn_graph(A), 0.005, p=2, tol=0, max_iter=1200, n_jobs=-1)
-        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        timer = threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT))
         try:
-            answer(p=2, tol=0, max_iter=10**9)
+            answer(p=2, tol=0, max_iter=10**9, callback=lambda _: timer.ident or timer.start())
         except KeyboardInterrupt:
             print("stopped")
     """

@@ -9,7 +9,7 @@ import numpy as np
 try:
     import dask
     import dask.array
-    from distributed import Client, as_completed
+    from distributed import Client
 except ImportError as error:
     raise ImportError("graphfuse.distributed needs Dask: install graphfuse's dask extra") from error
 
@@ -71,6 +71,10 @@ def _submit(client: Any, function: Any, *arguments: Any) -> Any:
 
 def _checked_options(client: Any, keywords: Mapping[str, Any]) -> Options:
     check_type("client", client, Client, "a dask.distributed.Client")
+    if client.asynchronous:
+        raise ValueError(
+            "client is asynchronous; pass one that blocks, as Client() does by default"
+        )
     for name in ("warm_start", "callback"):
         if keywords.get(name) is not None:
             raise ValueError(f"{name} is not available in a distributed solve")
@@ -101,7 +105,7 @@ def _by_columns(client: Any, loss: Loss, graph: Graph, alpha: float, options: Op
     del blocks
 
     cut, figures = np.zeros((m + 7) // 8, np.uint8), []
-    for future in as_completed([_submit(client, _summarize, part, shared) for part in parts]):
+    for future in [_submit(client, _summarize, part, shared) for part in parts]:
         *numbers, part_cut = future.result()
         cut |= part_cut
         figures.append(numbers)
@@ -128,7 +132,7 @@ def _combined(
     objectives, gaps, iterations = zip(*figures, strict=True)
     objective, gap = sum(objectives), sum(gaps)
     x, centers, dual = arrays
-    converged = gap <= options.tol * objective
+    converged = gap <= options.tol * abs(objective)
     return Solution(x, centers, dual, labels, objective, gap, converged, max(iterations), alpha)
 
 

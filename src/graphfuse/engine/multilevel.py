@@ -63,7 +63,7 @@ class Level(Sweeps):
         flows, layout = self.flows, self.flows.layout
         if len(layout.order) < _FEWEST_NODES:
             return 0.0
-        sample = np.arange(_SAMPLE) * 2654435761 % len(layout.heads)
+        sample = np.arange(_SAMPLE, dtype=np.int64) * 2654435761 % len(layout.heads)
         sample = sample[layout.weights[sample] > 0]
         heads, tails = layout.heads[sample].astype(int), layout.tails[sample].astype(int)
         # Breadth-first order keeps neighbours close only in a graph with long paths. In any other

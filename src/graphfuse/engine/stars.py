@@ -4,7 +4,7 @@ import numpy as np
 
 from graphfuse.engine.layout import Layout
 from graphfuse.kernels.hubs import Stars
-from graphfuse.support.arrays import Floats
+from graphfuse.support.arrays import Floats, pair_keys
 
 _OUTWEIGHED = 50  # times its own mass: a heavier hub is not thrown about by its neighbours
 
@@ -20,7 +20,7 @@ def find_stars(layout: Layout, mobility: Floats) -> Stars | None:
     hubs = np.append(layout.heads[outward], layout.tails[inward]).astype(np.int64)
     leaves = np.append(layout.tails[outward], layout.heads[inward]).astype(np.int64)
     # Of repeated edges only one takes part, since the step treats the neighbours as independent.
-    chosen = np.unique(hubs * n + leaves, return_index=True)[1]
+    chosen = np.unique(pair_keys(hubs, leaves), return_index=True)[1]
     around = np.bincount(hubs[chosen], 1 / mobility[leaves[chosen]], n)
     chosen = chosen[(around * mobility >= _OUTWEIGHED)[hubs[chosen]]]
     if not len(chosen):

@@ -13,10 +13,11 @@ from graphfuse.graphs.knn import (
 from graphfuse.graphs.lists import NeighborLists, graph_of_lists
 from graphfuse.graphs.rows import check_previous_rows
 from graphfuse.kernels.threads import note_request
+from graphfuse.support.memory import HoldsArrays
 from graphfuse.support.validation import as_table, check_choice, check_jobs
 
 
-class EvolvingGraph:
+class EvolvingGraph(HoldsArrays):
     """Keeps an exact k-nearest-neighbour graph current, searching again only where it must.
 
     Each row remembers a few spare candidates, and a distance within which no other row lies. A row

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphfuse.support.arrays import Floats, Indices
-from graphfuse.support.memory import require_memory
+from graphfuse.support.memory import HoldsArrays, require_memory
 from graphfuse.support.validation import (
     as_count,
     as_indices,
@@ -21,7 +21,7 @@ from graphfuse.support.validation import (
 LARGEST_COUNT = 2**31 - 64  # kernels index nodes and slots with 32 bits
 
 
-class Graph:
+class Graph(HoldsArrays):
     """A weighted, undirected graph. It copies its arrays and never changes.
 
     Edges stay exactly as given, and each adds its own term to the penalty. So a self-loop has no

@@ -8,6 +8,9 @@ from pathlib import Path
 
 import numba
 
+from graphfuse.support.control_groups import cpu_quota
+from graphfuse.support.openmp import openmp_limit
+
 _FORKED_WITHOUT_EXEC = 0x40  # a flag in Linux's /proc/self/stat
 _WORK_PER_THREAD = 50_000  # with less, waking a thread costs more than it saves
 _SPINS = 3000  # some tens of microseconds, which bridges the gap between two parallel loops
@@ -61,17 +64,13 @@ def threads_were_requested() -> bool:
     return _requested
 
 
-def allowed_threads() -> int:
-    """Return the least of the limits that affinity, the environment and Numba set."""
+def allowed_threads(n_jobs: int | None = None) -> int:
+    """Return the least of the limits that affinity, a quota, the environment and Numba set."""
     if _pool_inherited:
         return 1
-    limits = [numba.get_num_threads() if _pool_started() else numba.config.NUMBA_NUM_THREADS]
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
-    openmp = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    if openmp.isdecimal() and int(openmp) > 0:
-        limits.append(int(openmp))
-    return min(limits)
+    pool = numba.get_num_threads() if _pool_started() else numba.config.NUMBA_NUM_THREADS
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else pool
+    return int(min(pool, cores, cpu_quota(), openmp_limit(n_jobs)))
 
 
 def _start_pool() -> None:
@@ -112,6 +111,6 @@ def resolve_threads(n_jobs: int | None, work: float = float("inf")) -> int:
     """Return the threads to use for passes over `work` values; `n_jobs` counts as in joblib."""
     if work < _WORK_PER_THREAD * 2 or n_jobs == 1:
         return 1
-    allowed = allowed_threads()
+    allowed = allowed_threads(n_jobs)
     wanted = allowed if n_jobs is None else n_jobs if n_jobs > 0 else allowed + 1 + n_jobs
     return int(max(1, min(wanted, allowed, work / _WORK_PER_THREAD)))

@@ -3,10 +3,11 @@
 import numpy as np
 
 from graphfuse.support.arrays import Floats
+from graphfuse.support.memory import HoldsArrays
 from graphfuse.support.validation import as_count, check_type
 
 
-class Loss:
+class Loss(HoldsArrays):
     """A convex function f of the n x d array X. Subclass it for a loss of your own.
 
     Write the three methods in NumPy and set the two attributes. There is no constructor to call.

@@ -11,7 +11,7 @@ from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.support.arrays import Floats, Indices, sum_by_group
+from graphfuse.support.arrays import Floats, Indices, pair_keys, split_keys, sum_by_group
 from graphfuse.support.progress import progress_bar
 
 RETREATS = (1, 0.95, 0.8, 0.5, 0.1, 0)  # shares of the walk's alpha
@@ -32,9 +32,9 @@ def _by_majority(groups: Indices, labels: Indices, masses: Floats) -> Indices:
     winners[groups] = labels
     divided = np.zeros(len(winners), bool)
     divided[groups[winners[groups] != labels]] = True
-    rows, n_labels = np.flatnonzero(divided[groups]), labels.max() + 1
-    pairs, members = np.unique(groups[rows] * n_labels + labels[rows], return_inverse=True)
-    group, label = np.divmod(pairs, n_labels)
+    rows = np.flatnonzero(divided[groups])
+    pairs, members = np.unique(pair_keys(groups[rows], labels[rows]), return_inverse=True)
+    group, label = split_keys(pairs)
     ranked = np.lexsort((-np.bincount(members, masses[rows]), group))
     firsts = ranked[np.unique(group[ranked], return_index=True)[1]]
     winners[group[firsts]] = label[firsts]

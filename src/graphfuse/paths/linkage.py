@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, pair_keys
 
 
 class Merges(NamedTuple):
@@ -20,7 +20,9 @@ class Merges(NamedTuple):
         later: Indices = np.zeros(n, np.int64)
         parents = []
         for labels in [*reversed(partitions), np.arange(n)]:
-            _, firsts, parts = np.unique(later * n + labels, return_index=True, return_inverse=True)
+            _, firsts, parts = np.unique(
+                pair_keys(later, labels), return_index=True, return_inverse=True
+            )
             order = np.argsort(firsts)
             parents.append(later[firsts[order]])
             later = np.argsort(order)[parts]

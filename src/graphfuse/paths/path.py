@@ -9,6 +9,7 @@ import numpy as np
 from graphfuse.paths.linkage import Merges
 from graphfuse.solvers.solution import Solution
 from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.memory import HoldsArrays
 
 
 class Point(NamedTuple):
@@ -48,7 +49,7 @@ class Point(NamedTuple):
         return len(self.cluster_centers)
 
 
-class Path:
+class Path(HoldsArrays):
     """Certified solutions at ascending values of alpha, as `solve_path` returns them.
 
     ``path[k]`` is the `Solution` at ``path.alphas[k]``. Its `dual` is None: a path keeps only the

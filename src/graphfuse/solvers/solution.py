@@ -6,6 +6,7 @@ from typing import NamedTuple
 from graphfuse.engine.monitor import Progress
 from graphfuse.kernels.projections import make_feasible
 from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.memory import HoldsArrays
 from graphfuse.support.validation import as_number, as_real_array, check_type, finite_copy
 
 __all__ = ["ConvergenceWarning", "Progress", "Solution", "Start"]
@@ -16,7 +17,7 @@ class ConvergenceWarning(UserWarning):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(HoldsArrays):
     """A feasible point, with the dual that proves how good it is.
 
     Attributes

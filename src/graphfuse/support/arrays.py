@@ -45,3 +45,13 @@ def sort_distinct(values: Array) -> Array:
 def union(*parts: Indices) -> Indices:
     """Return the distinct values of some arrays, ascending."""
     return sort_distinct(np.concatenate(parts, axis=None))
+
+
+def pair_keys(firsts: Indices, seconds: Indices) -> Indices:
+    """Return one integer for each pair of indices, which sorts as the pair does."""
+    return firsts.astype(np.int64) << 32 | seconds  # the default integer may have 32 bits
+
+
+def split_keys(keys: Indices) -> tuple[Indices, Indices]:
+    """Undo `pair_keys`."""
+    return keys >> 32, keys & np.int64(0xFFFFFFFF)

@@ -2,7 +2,10 @@
 
 import contextlib
 import os
-from pathlib import Path
+
+import numpy as np
+
+from graphfuse.support.control_groups import memory_quota
 
 _ALWAYS_FITS = 1 << 27
 
@@ -11,31 +14,15 @@ class TooLargeError(MemoryError, ValueError):
     """The problem needs more memory than this process may use."""
 
 
-def _control_group_files() -> list[Path]:
-    """List the limits that a container or a batch scheduler may have set, at any level."""
-    files = []
-    for line in Path("/proc/self/cgroup").read_text().splitlines():
-        _, controllers, path = line.split(":", 2)
-        if controllers in ("", "memory"):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            group = Path(path.lstrip("/"))
-            files += [Path("/sys/fs/cgroup", controllers, g, name) for g in (group, *group.parents)]
-    return files
-
-
 def memory_limit() -> float:
     """Return the bytes that this process may use, or inf where the system does not tell."""
-    limits = [float("inf")]
+    limits = [memory_quota()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ImportError):
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with contextlib.suppress(OSError, ValueError):
-        for file in _control_group_files():
-            with contextlib.suppress(OSError, ValueError):
-                limits.append(int(file.read_text()))
     return min(limit for limit in limits if limit > 0)
 
 
@@ -46,3 +33,25 @@ def require_memory(n_bytes: float, purpose: str) -> None:
             f"{purpose} needs about {n_bytes / 2**30:,.1f} GiB of memory, "
             f"but this process may use {limit / 2**30:,.1f} GiB"
         )
+
+
+def _held_bytes(value: object, seen: set[int]) -> int:
+    if isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
+        value = value.base
+    if id(value) in seen:
+        return 0
+    seen.add(id(value))
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, list | tuple):
+        return sum(_held_bytes(item, seen) for item in value)
+    is_ours = isinstance(value, HoldsArrays) or type(value).__module__.startswith("graphfuse.")
+    fields = getattr(value, "__dict__", {}) if is_ours else {}
+    return sum(_held_bytes(item, seen) for item in fields.values())
+
+
+class HoldsArrays:
+    """Counts its arrays in `sys.getsizeof`, by which Dask decides what to move and to spill."""
+
+    def __sizeof__(self) -> int:
+        return object.__sizeof__(self) + _held_bytes(self, set())

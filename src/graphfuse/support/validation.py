@@ -75,7 +75,7 @@ def as_table(name: str, values: Any, *, missing: bool | None = None) -> Floats:
     try:
         return finite_copy(name, array).reshape(len(array), -1)
     except ValueError as error:
-        if missing is None or not np.isnan(array).any():
+        if missing is None or isinstance(error, MemoryError) or not np.isnan(array).any():
             raise
         raise ValueError(
             f"{error}; if NaN marks missing entries, pass allow_missing=True"

@@ -14,7 +14,7 @@ from graphfuse.kernels.threads import resolve_threads
 from graphfuse.kernels.transfer import take_rows
 from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.solution import Start
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, pair_keys
 
 _PATCH = 256  # rows
 
@@ -47,7 +47,7 @@ class Arrangement(NamedTuple):
         """Arrange a graph. The order depends on its edges alone."""
         order, rank, _ = order_nodes(edges, n_nodes, _PATCH)
         edges = rank.take(edges)
-        keys = np.minimum(edges[:, 0], edges[:, 1]).astype(np.int64) << 32 | np.arange(len(edges))
+        keys = pair_keys(np.minimum(edges[:, 0], edges[:, 1]), np.arange(len(edges)))
         keys.sort()
         keys &= 0xFFFFFFFF
         arranged = edges.take(keys, axis=0), weights[keys]

@@ -15,7 +15,7 @@ from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
-from graphfuse.support.arrays import Floats, Indices, padded, union
+from graphfuse.support.arrays import Floats, Indices, padded, pair_keys, union
 from graphfuse.support.journal import Journal
 from graphfuse.tracking.arrangement import Arrangement
 from graphfuse.tracking.edits import Edit
@@ -169,7 +169,7 @@ class Contents:
             used = np.flatnonzero(edges[:, 0] != edges[:, 1])
             heads, tails = rows[edges.take(used, axis=0)].T
             pairs = np.column_stack([np.minimum(heads, tails), np.maximum(heads, tails)])
-            order = np.argsort(pairs[:, 0] << 32 | pairs[:, 1])
+            order = np.argsort(pair_keys(*pairs.T))
             graph = adopt(
                 pairs.astype(np.int32).take(order, axis=0), weights[used[order]], len(slots)
             )

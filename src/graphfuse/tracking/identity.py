@@ -25,7 +25,7 @@ def inherit_ids(
     such rows gets it, and the others get ids that were never used. A row stands for `counts` rows.
     """
     known, stride = old_ids >= 0, max(next_id, 1)
-    keys = labels[known] * stride + old_ids[known]
+    keys = labels[known].astype(np.int64) * stride + old_ids[known]
     if counts is None:
         pairs, overlaps = np.unique(keys, return_counts=True)
     else:

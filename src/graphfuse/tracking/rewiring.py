@@ -5,7 +5,7 @@ import numpy as np
 from graphfuse.graphs.components import edge_lengths
 from graphfuse.graphs.knn import weigh
 from graphfuse.graphs.lists import NeighborLists
-from graphfuse.support.arrays import Indices, union
+from graphfuse.support.arrays import Indices, pair_keys, split_keys, union
 from graphfuse.support.journal import Journal
 from graphfuse.tracking.fit import Fit
 
@@ -29,8 +29,8 @@ class Wiring:
         pairs = np.column_stack([np.repeat(rows, k), nearest.ravel()])
         found = fit.incidence.find(pairs)
         missing = np.sort(pairs[(found < 0) & (pairs[:, 1] >= 0)], axis=1)
-        keys = union(missing[:, 0] << 32 | missing[:, 1])
-        fresh = np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
+        keys = union(pair_keys(*missing.T))
+        fresh = np.column_stack(split_keys(keys))
         if self.n_edges + len(fresh) > len(fit.dual):
             return None
 

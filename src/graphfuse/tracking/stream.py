@@ -17,6 +17,7 @@ from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution, Start
 from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.journal import Journal
+from graphfuse.support.memory import HoldsArrays
 from graphfuse.support.validation import (
     as_count,
     as_indices,
@@ -61,7 +62,7 @@ class _Live(NamedTuple):
     fit: Fit
 
 
-class Stream:
+class Stream(HoldsArrays):
     """Owns changing rows, their exact neighbour graph and the certified convex clustering of them.
 
     An update costs what it reaches, not what the stream holds. The first rows have the ids 0 to

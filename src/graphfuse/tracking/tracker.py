@@ -17,6 +17,7 @@ from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution, Start
 from graphfuse.support.arrays import Indices, put_rows
 from graphfuse.support.journal import Journal
+from graphfuse.support.memory import HoldsArrays
 from graphfuse.support.validation import as_number, check_choice, read_only
 from graphfuse.tracking.arrangement import Arrangement, gather
 from graphfuse.tracking.carry import carry_over
@@ -86,7 +87,7 @@ def _spread(form: Quadratic) -> float:
     return math.sqrt(scatter + form.floor / form.modulus)
 
 
-class Tracker:
+class Tracker(HoldsArrays):
     """Solves once, then follows the data with as little work as its trigger allows.
 
     Parameters
