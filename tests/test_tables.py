@@ -182,6 +182,7 @@ def test_rfc_4180_reads_as_written(tmp_path_factory, names, quoting, batch, posi
     (file := tmp_path_factory.getbasetemp() / "rfc.csv").write_bytes(text.getvalue().encode())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_BATCH", batch)
+        patch.setattr(delimited, "_BATCH_PER_COLUMN", 0)
         table = read_table(file, Format())
         assert table.text(position) == names
         assert table.numbers(table.find(["x", "y"])).tolist() == values

@@ -9,6 +9,7 @@ import numpy as np
 from graphfuse.files.tables import Format, Table, naming, read_table
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.knn import knn_graph
+from graphfuse.kernels.threads import resolve_threads
 from graphfuse.support.arrays import Array
 
 _SOLVER_OPTIONS = ("p", "beta", "s", "solver", "tol", "max_iter", "n_jobs")
@@ -29,8 +30,8 @@ class Data(NamedTuple):
 
 def format_of(args: Namespace) -> Format:
     """Return what the arguments say about the data files."""
-    gaps = getattr(args, "allow_missing", None)
-    return Format(args.delimiter, args.decimal, args.header, args.encoding, gaps)
+    gaps, n_threads = getattr(args, "allow_missing", None), resolve_threads(args.n_jobs)
+    return Format(args.delimiter, args.decimal, args.header, args.encoding, gaps, n_threads)
 
 
 def open_table(file: Path, args: Namespace) -> Table:

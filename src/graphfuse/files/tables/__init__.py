@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from graphfuse.files.tables.delimited import DelimitedTable
 from graphfuse.files.tables.libsvm import is_libsvm, read_libsvm, used_indices
 from graphfuse.files.tables.source import Source
 from graphfuse.files.tables.table import ArrayTable, Format, Table, naming
@@ -35,6 +34,8 @@ def read_table(file: Path, given: Format) -> Table:
             return ArrayTable(file, _read_npy(source), given)
         if given.delimiter is None and is_libsvm(source):
             return read_libsvm(source, given)
+        from graphfuse.files.tables.delimited import DelimitedTable  # loads Arrow
+
         return DelimitedTable(source, given)
 
 

@@ -1,6 +1,6 @@
 """Read a delimited text table in batches of lines.
 
-NumPy reads a batch that is regular. Any other goes through the csv module, which knows the lines.
+Arrow reads a batch that is regular. Any other goes through the csv module, which knows the lines.
 """
 
 import contextlib
@@ -13,12 +13,14 @@ import numpy as np
 
 from graphfuse.files.tables.layout import detect_layout
 from graphfuse.files.tables.numbers import Spelling, is_text
-from graphfuse.files.tables.records import WHITESPACE, Lines, Row
+from graphfuse.files.tables.records import Lines, Row
+from graphfuse.files.tables.regular import RegularReader, last_line
 from graphfuse.files.tables.source import Source
 from graphfuse.files.tables.table import Format, Table, naming
 from graphfuse.support.arrays import Array, Floats
 
-_BATCH = 1 << 18  # characters; as strings, they take ten times the room
+_BATCH, _BATCH_PER_COLUMN = 1 << 21, 1000  # characters; Arrow has a cost for each column of each
+_MOST_THREADS = 4  # beyond, decoding the text takes longer than parsing it
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
@@ -29,6 +31,7 @@ class DelimitedTable(Table):
         self._source, self._layout = source, detect_layout(source, given)
         self._dialect, self._width = self._layout.dialect, self._layout.shape.width
         self._has_loose_end = not any(any(r.cells[self._width - 1 :]) for r in self._layout.sample)
+        self._n_threads = min(given.n_threads, _MOST_THREADS)
         self._header = self._layout.names or [""] * self._width
         super().__init__(source.file, [n or str(k) for k, n in enumerate(self._header)], given)
 
@@ -65,56 +68,42 @@ class DelimitedTable(Table):
                 )
             yield row
 
-    def _batches(self, read_regular: Callable[[list[str]], Any]) -> Iterator[Any]:
-        """Yield for each batch what `read_regular` makes of it, or else its list of rows."""
+    def _batches(self, read_regular: Callable[[str], Any]) -> Iterator[Any]:
+        """Yield for each batch the array that `read_regular` returns, or else its list of rows."""
         last = Row(0, [""])
         with self._source.text() as stream:
             lines = Lines(stream, self._layout.n_lines_above)
-            while lines.fetch(_BATCH):
-                batch, found = list(lines.batch), None
-                # A record may go on in the next batch, or be a comment.
-                is_plain = batch[-1].count('"') % 2 == 0 and batch[-1].strip()
-                if is_plain and not ("#" in "".join(batch) and any(t[0] == "#" for t in batch)):
-                    with contextlib.suppress(ValueError):
-                        found = read_regular(batch)
-                if found is not None and len(found) == len(batch):
-                    lines.drop_batch()
-                    last = Row(lines.n_done, self._dialect.split(batch[-1]))
-                elif found := list(self._rows(lines)):
-                    last = found[-1]
+            while text := lines.read(max(_BATCH, _BATCH_PER_COLUMN * self._width)):
+                if (found := read_regular(text)) is not None:
+                    lines.n_done += len(found)
+                    last = Row(lines.n_done, self._dialect.split(last_line(text)))
+                else:
+                    lines.put_back(text)
+                    found = list(self._rows(lines))
+                    last = found[-1] if found else last
                 yield found
         if _SUMMARY.fullmatch(name := last.cells[0].strip()):
             raise ValueError(f"line {last.line} is a summary ({name}); remove it")
 
-    def _load(self, batch: list[str], dtype: Any) -> Array:
-        delimiter = None if self._dialect.delimiter == WHITESPACE else self._dialect.delimiter
-        return np.loadtxt(batch, dtype, None, delimiter, quotechar='"', ndmin=1, encoding=None)
-
     def _parse(self, positions: list[int], spelling: Spelling) -> Floats:
-        # A field for every column checks the width. The unused ones share one slot at the end.
-        slots = {k: 8 * slot for slot, k in enumerate(dict.fromkeys(positions))}
-        fields = {
-            str(k): ("f8", slots[k]) if k in slots else ("U2", 8 * len(slots))
-            for k in range(self._width)
-        }
-        formats, offsets = zip(*fields.values(), strict=True)
-        dtype = np.dtype({"names": list(fields), "formats": formats, "offsets": offsets})
-        order = np.array([slots[k] // 8 for k in positions])
+        types = dict.fromkeys(sorted(positions), "float64")
+        reader = RegularReader(self._dialect, self._width, types, self._n_threads, spelling.decimal)
+        order = np.searchsorted(list(types), positions)
 
         def is_refused(values: Floats) -> Array:
             return np.isinf(values) if self._given.allow_missing else ~np.isfinite(values)
 
-        def read_regular(batch: list[str]) -> Floats | None:
-            if spelling.decimal != ".":
-                batch = list(map(spelling.to_points, batch))
-            records = self._load(batch, dtype)
-            values = np.frombuffer(records.data, "f8").reshape(len(records), -1)[:, order]
+        def read_regular(text: str) -> Floats | None:
+            if (columns := reader(text)) is None:
+                return None
+            values = np.asarray(columns.to_tensor(null_to_nan=True)).take(order, axis=1)
             return None if is_refused(values).any() else values
 
         parsed = bytearray()  # grows in place
         for batch in self._batches(read_regular):
             if isinstance(rows := batch, list):
-                batch = spelling.parse(cells := [row.cells[k] for row in rows for k in positions])
+                cells = [row.cells[k] for row in rows for k in positions]
+                batch = np.fromiter(map(spelling.parse, cells), np.float64)
                 for at in np.flatnonzero(is_refused(batch))[:1]:
                     row, column = divmod(at, len(positions))
                     raise ValueError(
@@ -141,15 +130,17 @@ class DelimitedTable(Table):
 
     def text(self, position: int) -> list[str]:
         """Return a column as it is written."""
-        dtype = np.dtype([(str(k), "O" if k == position else "U1") for k in range(self._width)])
-        witness = str(next(iter(self._layout.shape.numeric), position))  # that a row is not empty
+        witness = next(iter(self._layout.shape.numeric), position)  # that a row is not empty
+        reader = RegularReader(
+            self._dialect, self._width, {witness: "string", position: "string"}, 1
+        )
 
-        def read_regular(batch: list[str]) -> Array | None:
-            if self._dialect.is_padded or self._source.has_unknown_letters:
+        def read_regular(text: str) -> Array | None:
+            is_verbatim = not (self._dialect.is_padded or self._source.has_unknown_letters)
+            columns = reader(text) if is_verbatim and "\ufeff" not in text else None
+            if columns is None or not all(map(str.strip, columns[0].to_pylist())):
                 return None
-            records = self._load(batch, dtype)
-            firsts = np.char.strip(records[witness].astype("U1"))
-            return None if (firsts == "").any() else records[str(position)]
+            return np.array(columns[-1].to_pylist(), object)
 
         cells: list[str] = []
         with naming(self.file):

@@ -11,7 +11,7 @@ from graphfuse.files.tables.records import WHITESPACE, Dialect, Lines, Row
 from graphfuse.files.tables.source import Source
 from graphfuse.files.tables.table import Format
 
-_SAMPLE, _FEWEST, _ENOUGH_CELLS = 200, 20, 50_000  # rows; fewer do if they are very wide
+_SAMPLE, _FEWEST, _ENOUGH = 200, 8, 1 << 19  # rows, or fewer if they have so many characters
 _STARTS_A_ROW = re.compile(r"#(\w*$|[A-Z/0]+[!?]|N/A)")  # an id, a header, a spreadsheet's error
 
 
@@ -57,14 +57,15 @@ def _sample(
     source: Source, dialect: Dialect, is_comment: Callable[[list[str], bool], bool], skip: int
 ) -> list[Row]:
     """Return the first records that hold anything. `is_comment` is told if none has come yet."""
-    rows: list[Row] = []
+    rows, size = list[Row](), 0
     with source.text() as stream:
         lines = Lines(stream, skip)
-        while lines.fetch(1):
+        while lines.fetch():
             for line, cells in lines.rows(dialect, lambda cells: is_comment(cells, not rows)):
                 if any(cells := [cell.strip() for cell in cells]):
                     rows.append(Row(line, cells))
-                if len(rows) >= max(_FEWEST, min(_SAMPLE, _ENOUGH_CELLS / (len(cells) + 1))):
+                    size += sum(map(len, cells)) + len(cells)
+                if len(rows) >= (_FEWEST if size > _ENOUGH else _SAMPLE):
                     return rows
     return rows
 
@@ -89,7 +90,11 @@ def _usual_width(rows: list[Row]) -> int:
 def _detect_delimiter(source: Source) -> str:
     """Prefer what gives a rectangle with numbers in it, and then what gives the most digits."""
     scores: dict[str, tuple[bool, int]] = {}
-    for delimiter in "\t;|," + WHITESPACE:
+    with source.text() as stream:
+        head = stream.read(2 * _ENOUGH)
+    for delimiter in filter(
+        lambda d: d in head or (d == WHITESPACE and "\t" in head), "\t;|," + WHITESPACE
+    ):
         rows = _rough_sample(source, delimiter, 0)
         if not rows or (width := _usual_width(rows)) == 1:
             continue

@@ -1,7 +1,6 @@
 """Read LIBSVM files through scikit-learn, with their query ids and lists of labels."""
 
 import io
-import itertools
 import re
 from typing import Any
 
@@ -12,9 +11,9 @@ from graphfuse.files.tables.table import ArrayTable, Format, Table
 from graphfuse.support.arrays import Array
 from graphfuse.support.memory import require_memory
 
-_LABEL = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_LABEL = r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
 _LINE = re.compile(rf"({_LABEL}(,{_LABEL})*|\w+:[^\s,;|:]+)(\s+\w+:[^\s;|:,]+)*")
-_SAMPLE = 200
+_SAMPLE = 1 << 16  # characters
 
 
 def _content(line: str) -> str:
@@ -24,7 +23,9 @@ def _content(line: str) -> str:
 def is_libsvm(source: Source) -> bool:
     """Tell whether most of the first lines are labels followed by index:value pairs."""
     with source.text() as stream:
-        sample = list(itertools.islice(filter(None, map(_content, stream)), _SAMPLE))
+        sample = list(filter(None, map(_content, stream.readlines(_SAMPLE))))
+    if not any(":" in line for line in sample):
+        return False
     matches = [line for line in sample if _LINE.fullmatch(line)]
     return 2 * len(matches) > len(sample) and any(re.search(r"\s\w+:", line) for line in matches)
 

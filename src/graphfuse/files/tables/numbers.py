@@ -1,17 +1,14 @@
 """Tell how a file spells its numbers, and tell text from numbers that are spelled ambiguously."""
 
-import contextlib
+import math
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
-
 from graphfuse.files.tables.records import Row
-from graphfuse.support.arrays import Floats
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "none", "?", "-", "."}
-_AS_NAN = {spelling: "nan" for cell in _MISSING for spelling in (cell, cell.upper())}
+USUAL_MISSING = sorted({*_MISSING, *map(str.upper, _MISSING), "None"})
 # Anything that a person would take for a quantity: 1e-3, 1.234,5, $12, 5 %, (3.2), 4.1 cm.
 _QUANTITY = re.compile(
     r"""[-+−–($€£¥'="\s]*(\d[\d.,'’\s]*|[.,]\d+)([eEdD][-+−]?\d+)?\s*[-%$€£¥)"°a-zA-Zµ]{0,3}"""
@@ -19,6 +16,7 @@ _QUANTITY = re.compile(
     re.IGNORECASE,
 )
 _DATE = re.compile(r"\d+(\. ?\d+){2,}\.?|\d\d? ?[A-Za-z]{3}")  # or a version, or an address
+_LONGEST = 400  # characters; a float64 written out in full has fewer
 _SPACES = " \xa0\u202f\u2009'’"
 _SPACED = re.compile(rf"[-+−]?\d{{1,3}}([{_SPACES}]\d{{3}})+([.,]\d*)?")
 _GROUPED = {
@@ -38,7 +36,7 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell is a bare number, with either decimal mark."""
-    return _NUMBER.fullmatch(cell) is not None
+    return len(cell) < _LONGEST and _NUMBER.fullmatch(cell) is not None
 
 
 def is_quantity(cell: str) -> bool:
@@ -88,27 +86,19 @@ class Spelling(NamedTuple):
                 )
         return cls("," if delimiter == ";" else ".")
 
-    def to_points(self, text: str) -> str:
-        """Return text in which only numbers with this decimal mark can be parsed."""
-        return text if self.decimal == "." else text.replace(".", "x").replace(",", ".")
-
-    def parse(self, cells: list[str]) -> Floats:
+    def parse(self, cell: str) -> float:
         """Return NaN for what is missing, and infinity for what is no number."""
-        if "_" not in "".join(cells):  # Python would read 1_2 as 12
-            with contextlib.suppress(ValueError):
-                return np.array([_AS_NAN.get(c) or self.to_points(c) for c in cells], np.float64)
-        return np.array([self._parse_one(cell.strip()) for cell in cells], np.float64)
-
-    def _parse_one(self, cell: str) -> float:
-        other = "," if self.decimal == "." else "."
+        cell, other = cell.strip(), "," if self.decimal == "." else "."
         if _SPACED.fullmatch(cell):
             cell = re.sub(f"[{_SPACES}]", "", cell)
         elif self.has_groups and _GROUPED[other].fullmatch(cell):
             cell = cell.replace(other, "")
-        if other not in cell and is_number(cell):
-            with contextlib.suppress(ValueError):
-                return float(self.to_points(cell).replace("−", "-"))
-        return np.nan if is_missing(cell) else np.inf
+        if other not in cell and "_" not in cell:  # Python would read 1_2 as 12
+            try:
+                return float(cell.replace(self.decimal, ".").replace("−", "-"))
+            except ValueError:
+                pass
+        return math.nan if is_missing(cell) else math.inf
 
     def fault(self, cell: str) -> str:
         """Say why a cell was refused."""

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import io
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TextIO
@@ -45,25 +46,29 @@ class Lines:
         self._stream, self.batch, self.n_done = stream, collections.deque[str](), skip
         collections.deque(itertools.islice(stream, skip), 0)
 
-    def fetch(self, n_characters: int) -> bool:
-        """Add lines to the batch, and tell whether there were any."""
-        self.batch.extend(lines := self._stream.readlines(n_characters))
-        return bool(lines)
+    def fetch(self) -> bool:
+        """Add a line to the batch, and tell whether there was one."""
+        if line := self._stream.readline():
+            self.batch.append(line)
+        return bool(line)
 
-    def drop_batch(self) -> None:
-        """Go past lines that have been read in another way."""
-        self.n_done += len(self.batch)
-        self.batch.clear()
+    def read(self, n_characters: int) -> str:
+        """Return whole lines. The caller counts them in `n_done`, or puts them back."""
+        return self._stream.read(n_characters) + self._stream.readline()
+
+    def put_back(self, text: str) -> None:
+        """Make some lines the batch."""
+        self.batch.extend(io.StringIO(text, newline=""))
 
     def _take(self) -> Iterator[str]:
-        while self.batch or self.fetch(1):
+        while self.batch or self.fetch():
             self.n_done += 1
             # Joined files have byte-order marks inside, and DOS marks the end of a file.
             yield self.batch.popleft().lstrip("\ufeff").removesuffix("\x1a")
 
     def _peek(self) -> Iterator[str]:
         for k in range(_LONGEST_COMMENTED_CELL):
-            if k < len(self.batch) or self.fetch(1):
+            if k < len(self.batch) or self.fetch():
                 yield self.batch[k]
 
     def rows(self, dialect: Dialect, is_comment: Callable[[list[str]], bool]) -> Iterator[Row]:

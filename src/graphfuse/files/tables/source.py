@@ -22,6 +22,7 @@ _MARKS = (
 )
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, b"\xfd7zXZ": lzma}
 _GUESS = "cp1252"
+_CHUNK = 1 << 16  # bytes; larger ones leave the cache, and take fresh pages each time
 
 
 def _declared_encoding(head: bytes) -> str | None:
@@ -76,7 +77,7 @@ class Source:
             raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
         with self.binary() as stream:
             try:
-                while chunk := stream.read(1 << 20):
+                while chunk := stream.read(_CHUNK):
                     if "\0" in decoder.decode(chunk):
                         raise ValueError("it is not a text table or a .npy file; export it as CSV")
                     offset += len(chunk)

@@ -20,6 +20,7 @@ class Format(NamedTuple):
     header: bool | None = None
     encoding: str | None = None
     allow_missing: bool | None = None  # None if the command has no such flag
+    n_threads: int = 1
     indices: tuple[int, int] | None = None  # the least and the largest in a LIBSVM file
 
 

@@ -1,0 +1,68 @@
+"""Hand lines to Arrow, which splits and parses them at several hundred megabytes a second."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from graphfuse.files.tables.numbers import USUAL_MISSING
+from graphfuse.files.tables.records import WHITESPACE, Dialect
+
+
+def last_line(text: str) -> str:
+    """Return the last of some lines."""
+    return text[text.rfind("\n", 0, -1) + 1 :]
+
+
+def _single_spaced(text: str) -> str:
+    text = text.replace("\t", " ").strip(" ")
+    while "  " in text:
+        text = text.replace("    ", " ").replace("  ", " ")
+    return text.replace("\n ", "\n").replace(" \n", "\n").replace(" \r", "\r")
+
+
+class RegularReader:
+    """Reads some columns of lines that are one complete record each."""
+
+    def __init__(
+        self,
+        dialect: Dialect,
+        width: int,
+        types: dict[int, str],
+        n_threads: int,
+        decimal: str = ".",
+    ) -> None:
+        self._delimiter, self._n_threads = dialect.delimiter, n_threads
+        pa.set_cpu_count(n_threads)
+        self._read = pa.csv.ReadOptions(
+            column_names=map(str, range(width)), use_threads=n_threads > 1
+        )
+        self._convert = pa.csv.ConvertOptions(
+            column_types={str(k): kind for k, kind in types.items()},
+            include_columns=map(str, types),
+            null_values=USUAL_MISSING,
+            decimal_point=decimal,
+        )
+
+    def __call__(self, text: str) -> pa.RecordBatch | None:
+        """Return the columns, or None if anything is irregular."""
+        may_have_comment = "#" in text and re.search(r"(^|[\r\n])#", text)
+        if may_have_comment or last_line(text).count('"') % 2:  # a cell may go on in the next line
+            return None
+        if self._delimiter == WHITESPACE:
+            text = _single_spaced(text)
+        data = text.encode()
+        self._read.block_size = len(data) // self._n_threads + 1000
+        # Arrow's threads abort the process if they still hold a Python object when it ends.
+        owned = pa.allocate_buffer(len(data))
+        memoryview(owned).cast("B")[:] = data
+        try:
+            parse = pa.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values='"' in text)
+            table = pa.csv.read_csv(owned, self._read, parse, self._convert)
+        except ValueError:
+            return None
+        n_lines = np.count_nonzero(np.frombuffer(data, "u1") == ord("\n")) + (
+            not data.endswith(b"\n")
+        )
+        return table.combine_chunks().to_batches()[0] if len(table) == n_lines else None
