@@ -24,7 +24,7 @@ CASES = [
     (lambda: gf.SquaredLoss([["a"]]), "A must hold real numbers"),
     (lambda: gf.SquaredLoss(A * 1j), "A must hold real numbers"),
     (lambda: gf.SquaredLoss([[1, 2], [3]]), "A is not a rectangular"),
-    (lambda: gf.SquaredLoss(scipy.sparse.eye(3)), "A is a sparse matrix"),
+    (lambda: gf.SquaredLoss(scipy.sparse.eye(10**7)), "sparse A with 10,000,000.*TruncatedSVD"),
     (lambda: gf.SquaredLoss(np.ma.masked_less(A, 0)), "A has masked"),
     (lambda: gf.SquaredLoss(A, np.zeros(8)), "weights must be positive"),
     (lambda: gf.SquaredLoss(A, np.ones(2)), "weights must have shape"),

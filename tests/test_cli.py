@@ -65,6 +65,34 @@ def test_regress(run):
     assert list(map(float, column("models.csv", "coef_0"))) == model.coef_[:, 0].tolist()
 
 
+@pytest.mark.parametrize("amount", ["--n-clusters 3", "--alpha 9", "--alpha 9 --label-noise"])
+@pytest.mark.parametrize("names", ["", "--id-column 0"])
+def test_metric_missing_cells_and_a_picture(run, amount, names):
+    rows = blobs(60, 6, spread=0.05) * np.geomspace(1, 1e3, 60)[:, None]
+    rows[::5, 2] = np.nan
+    Path("gaps.csv").write_text("".join(f"r,{','.join(map(str, row))}\n" for row in rows))
+    run(f"cluster gaps.csv {amount} {names} --metric cosine --allow-missing --out o --plot p.png")
+    labels = column("o", "label")
+    assert (labels, len(set(labels))) == (labels[:3] * 20, 3)
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_jobs_with_missing_cells(run):
+    write("gaps.csv", np.where(np.eye(60, 2), np.nan, A))
+    assert run("path gaps.csv --allow-missing --alphas 0.1,9 --plot p.pdf")["n_alphas"] == 2
+    job = "track data.csv gaps.csv --alpha 9 --checkpoint job.ckpt"
+    steps = run(f"{job} --allow-missing")["steps"]
+    assert [(step["n_clusters"], step["error_bound"]) for step in steps] == [(3, None)] * 2
+    assert main(job.split()) == 2
+
+
+def test_track_of_libsvm_files_that_lack_a_feature(run):
+    for name, extra in (("a.svm", ""), ("b.svm", " 3:0.5")):
+        Path(name).write_text("".join(f"0 1:{x} 2:{y}{extra}\n" for x, y in A))
+    run("track a.svm b.svm a.svm --alpha 9 --save last.gf")
+    assert gf.load("last.gf").solution.x.shape == (60, 3)
+
+
 def test_classify(run):
     kinds = np.array(["oak", "elm", "ash"])[np.arange(60) % 3]
     write("trees.csv", A, list(kinds))

@@ -95,7 +95,8 @@ def test_connectivity(connectivity):
     weights = np.r_[0, np.ones(len(X) - 1)]
     model = gf.ConvexClustering(3, connectivity=connectivity).fit(X, sample_weight=weights)
     assert agreement(TRUTH, model.labels_) == 1
-    assert gf.ConvexClustering(2, connectivity=connectivity).fit(X).n_clusters_ == 2
+    with pytest.warns(UserWarning, match="3 components"):
+        assert gf.ConvexClustering(2, connectivity=connectivity).fit(X).n_clusters_ == 2
 
 
 @pytest.mark.parametrize("options", [{"n_clusters": 3}, {"alpha": 8.0}, {}])

@@ -4,14 +4,16 @@ import types
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
+from sklearn.metrics import pairwise_distances
 from truth import blobs
 
 import graphfuse as gf
-from graphfuse.graphs import copies, search
+from graphfuse.graphs import copies, distances, knn, search
 from graphfuse.graphs.series import GraphSeries
 from graphfuse.graphs.tree import search_tree
 
@@ -82,7 +84,6 @@ def test_connect_adds_the_fewest_edges_and_short_ones(n, d, groups, k):
 
 
 def test_failures_of_nn_descent_are_searched_again(monkeypatch):
-    # The real library takes a minute to compile; benchmarks/neighbors.py measures its recall.
     def faulty(data, n_neighbors, **_):
         nearest = np.argsort(cdist(data, data), axis=1)[:, :n_neighbors]
         nearest[0, 2:], nearest[1, 2:], nearest[2, -1] = -1, nearest[1, 1], nearest[2, 1]
@@ -91,6 +92,46 @@ def test_failures_of_nn_descent_are_searched_again(monkeypatch):
     monkeypatch.setitem(sys.modules, "pynndescent", types.SimpleNamespace(NNDescent=faulty))
     points = blobs(200, 12)
     assert edge_set(gf.knn_graph(points, 5, method="nndescent")) == naive_edges(points, 5)
+
+
+def test_nn_descent_with_wild_rows():
+    points = blobs(1500, 12)
+    points[7], points[9, 3], points[1000:] = 1e12, -1e100, points[1000:] + 1e9
+    rough, exact = (edge_set(gf.knn_graph(points, method=m)) for m in ("nndescent", "exact"))
+    assert len(rough & exact) > 0.98 * len(exact)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "haversine", "nan_euclidean", "sparse"])
+def test_metrics_agree_with_scikit_learn(metric, monkeypatch):
+    monkeypatch.setattr(knn, "_SMALL_WHEN_DENSE", 0)
+    monkeypatch.setattr(distances, "_BLOCK", 1000)
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-1.5, 1.5, (80, 2)) * [1, 2] if metric == "haversine" else blobs(80, 6)
+    if metric == "nan_euclidean":
+        points[rng.random(points.shape) < 0.2] = np.nan
+    if metric == "sparse":
+        points, metric = scipy.sparse.random(80, 900, 0.02, "csr", random_state=0), "cosine"
+    D = pairwise_distances(points, metric=metric)
+    chords = {"cosine": np.sqrt(2 * D), "haversine": 2 * np.sin(D / 2)}.get(metric, D)
+    ours = gf.knn_graph(points, 4, metric=metric)
+    theirs = gf.Graph.from_distances(np.nan_to_num(chords, nan=np.inf), n_neighbors=4)
+    assert np.array_equal(ours.edges, theirs.edges)
+    np.testing.assert_allclose(ours.weights, theirs.weights, rtol=1e-6)
+    joined = gf.knn_graph(points, 1, connect=True, metric=metric)
+    assert scipy.sparse.csgraph.connected_components(joined.to_sparse())[0] == 1
+
+
+@pytest.mark.parametrize("form", ["csr", "coo", "csc", "lil"])
+def test_a_stored_zero_is_an_edge(form):
+    entries = [0.0, 0.0, 4, 2, 1, np.inf], ([0, 0, 0, 2, 2, 3], [0, 1, 2, 0, 3, 1])
+    D = scipy.sparse.csr_array(entries, (5, 5)).asformat(form)
+    graph = gf.Graph.from_distances(D)
+    assert (graph.edges.tolist(), graph.n_nodes) == ([[0, 1], [0, 2], [2, 3]], 5)
+    assert graph.weights.tolist() == [1000, 0.5, 1]
+    assert gf.Graph.from_distances(D, n_neighbors=1).edges.tolist() == [[0, 1], [2, 3]]
+    for bad in (-D, np.full((2, 2), np.nan), np.ones((2, 3))):
+        with pytest.raises(ValueError, match="D must"):
+            gf.Graph.from_distances(bad)
 
 
 def test_a_row_missing_from_its_own_list_loses_its_farthest():

@@ -17,6 +17,7 @@ from truth import (
 
 import graphfuse as gf
 from graphfuse.engine import sweeps
+from graphfuse.paths import grid
 from graphfuse.paths.linkage import Merges
 from graphfuse.solvers import certificate
 from graphfuse.solvers.methods import accelerated
@@ -94,6 +95,34 @@ def test_linkage_with_a_split_and_ties():
     partitions = np.array([[0, 0, 1, 2, 3], [0, 1, 1, 1, 2], [0, 0, 0, 0, 1]])
     linkage = Merges.of(list(partitions), np.array([1.0, 2.0, 3.0])).linkage()
     assert linkage.tolist() == [[1, 2, 2, 2], [3, 5, 2, 3], [0, 6, 3, 4], [4, 7, 6, 5]]
+
+
+@pytest.mark.parametrize("worth_guessing", [0, 10**9])
+def test_the_last_merges_are_found_to_a_percent(monkeypatch, worth_guessing):
+    monkeypatch.setattr(grid, "_WORTH_GUESSING", worth_guessing)
+    rows = blobs(80, 3, spread=0.7)
+    loss, graph = gf.SquaredLoss(rows), gf.knn_graph(rows, 5, connect=True)
+    path = gf.solve_path(loss, graph)
+    fitted = gf.ConvexClustering(2, connectivity=graph).fit(rows)
+    for linkage in (path.linkage(), fitted.linkage_):
+        for k in range(1, 11):
+            height = linkage[-k, 2]
+            below, at = (
+                gf.solve(loss, graph, a, tol=1e-10) for a in (height / 1.011, height * 1.001)
+            )
+            assert below.n_clusters > k >= at.n_clusters
+
+
+@pytest.mark.parametrize("n", [1, 2, 40, 5000])
+def test_cut_gives_exactly_k_and_undoes_the_farthest_ties_first(n):
+    rows = blobs(n, 2, spread=0.01)
+    path = gf.solve_path(gf.SquaredLoss(rows), gf.knn_graph(rows, connect=True), [0, 1e12])
+    assert hierarchy.is_valid_linkage(path.linkage()) if n > 1 else path.cut(1) == [0]
+    for k in {1, min(7, n), n // 2 + 1, n}:
+        assert sorted(set(path.cut(k))) == list(range(k))
+    assert adjusted_rand_score(path.cut(min(3, n)), np.arange(n) % 3) > 0.98
+    with pytest.raises(ValueError, match="k must be at most"):
+        path.cut(n + 1)
 
 
 def test_many_ties_make_a_shallow_tree():

@@ -30,6 +30,18 @@ def test_dendrogram(ax):
     assert len(gf.plot.dendrogram(path, 8, ax=ax).get_xticklabels()) == 8
 
 
+def test_dendrogram_of_an_estimator_with_names(ax):
+    model = gf.ConvexClustering(3).fit(blobs(45, spread=0.1))
+    ticks = gf.plot.dendrogram(model, row_names=np.arange(45) % 3, ax=ax).get_xticklabels()
+    assert len(ticks) == 45
+    assert len({(tick.get_text(), tick.get_color()) for tick in ticks}) == 3
+    assert len({tick.get_color() for tick in ticks}) == 3
+    ticks = gf.plot.dendrogram(model, 3, row_names=np.arange(45) % 3).get_xticklabels()
+    assert sorted(tick.get_text() for tick in ticks) == [f"{k}, … (15)" for k in range(3)]
+    with pytest.raises(TypeError, match="fitted ConvexClustering"):
+        gf.plot.dendrogram(gf.ConvexClustering())
+
+
 def test_large_graphs_are_thinned(ax):
     points = np.indices((320, 320)).reshape(2, -1).T
     gf.plot.clusters(points, gf.grid_graph((320, 320)), points[:, 0] // 80, ax=ax)

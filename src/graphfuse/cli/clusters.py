@@ -13,36 +13,51 @@ from graphfuse.cli.outputs import (
     write_csv,
 )
 from graphfuse.cli.pictures import Picture
+from graphfuse.support.arrays import Array
+
+
+def _fit(values: Array, args: Namespace) -> Any:
+    graph = None
+    if args.edges or args.connect:
+        graph = inputs.build_graph(inputs.places_of(values, args), args)
+    names = "alpha n_neighbors weights metric allow_missing min_cluster_size label_noise"
+    settings = {name: getattr(args, name) for name in names.split()} | inputs.solver_options(args)
+    return graphfuse.ConvexClustering(args.n_clusters, connectivity=graph, **settings).fit(values)
 
 
 def cluster(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     """Cluster the rows of one file."""
-    check_destinations([args.out, args.save], [args.data, args.edges])
-    options = inputs.solver_options(args)
-    if args.alpha is None:
-        for name in ("beta", "s", "solver", "save"):
-            if getattr(args, name) is not None:
-                raise ValueError(f"--{name} needs --alpha")
+    check_destinations([args.out, args.save, args.plot], [args.data, args.edges])
+    picture, draws_tree = Picture(args.plot), args.plot and args.id_column
+    is_one_solve = not (
+        args.alpha is None or args.min_cluster_size is not None or args.label_noise or draws_tree
+    )
+    for name in ("beta", "s", "solver", "save"):
+        if getattr(args, name) is not None and not is_one_solve:
+            rest = ", without --min-cluster-size, --label-noise or a --plot of the tree"
+            raise ValueError(f"--{name} needs --alpha{rest * (args.alpha is not None)}")
     data = inputs.select(inputs.open_table(args.data, args), args)
     progress.show(f"clustering {len(data.values):,} rows")
-    if args.alpha is None:
-        graph = inputs.build_graph(data.values, args) if args.edges or args.connect else None
-        model = graphfuse.ConvexClustering(
-            args.n_clusters,
-            n_neighbors=args.n_neighbors,
-            weights=args.weights,
-            connectivity=graph,
-            **options,
-        ).fit(data.values)
-        labels, figures = model.labels_, describe_fit(model)
-    else:
-        loss, graph = graphfuse.SquaredLoss(data.values), inputs.build_graph(data.values, args)
+    if is_one_solve:
+        graph = inputs.build_graph(places := inputs.places_of(data.values, args), args)
+        loss, options = (
+            inputs.build_loss(data.values, places, graph, args),
+            inputs.solver_options(args),
+        )
         solution = graphfuse.solve(loss, graph, args.alpha, callback=progress.callback, **options)
         labels, figures = solution.labels, describe(solution)
         if args.save:
             graphfuse.save(args.save, solution)
+    else:
+        model = _fit(data.values, args)
+        labels, figures = model.labels_, describe_fit(model)
     if args.out:
         write_csv(args.out, [*data.ids.items(), ("label", labels.tolist())])
+    if draws_tree:
+        picture.draw("dendrogram", model, row_names=data.row_names)
+    elif args.plot:
+        places = inputs.places_of(data.values, args)
+        picture.draw("clusters", places, inputs.build_graph(places, args), labels)
     return {"n_rows": len(labels), "n_features": len(data.names)} | figures
 
 

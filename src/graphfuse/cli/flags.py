@@ -7,7 +7,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from graphfuse.graphs.knn import WEIGHTINGS
+from graphfuse.graphs.space import METRICS
+from graphfuse.graphs.weights import WEIGHTINGS
 
 
 def names(text: str) -> list[str]:
@@ -100,6 +101,7 @@ def add_clustering(command: Any, *, many: bool = False) -> None:
     """Add all that defines a problem with the squared loss."""
     add_data(command, many=many, gaps=True)
     add = add_graph(command, n_neighbors=10)
+    add("--metric", choices=METRICS[:3], default="euclidean", help="haversine takes radians")
     add("--connect", action="store_true", help="join the components by short edges")
     add = add_solver(command, p=1)
     add("--beta", type=float, help="the weight of the dual regulariser (default: 0)")

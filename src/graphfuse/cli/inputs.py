@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphfuse.files.tables import Format, Table, naming, read_table
-from graphfuse.graphs.graph import Graph
+from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.graphs.knn import knn_graph
+from graphfuse.graphs.space import Space, checked_rows, gaps_of, require_observed_rows
 from graphfuse.kernels.threads import resolve_threads
+from graphfuse.losses.missing import with_gaps
+from graphfuse.losses.squared import SquaredLoss
 from graphfuse.support.arrays import Array
 
 _SOLVER_OPTIONS = ("p", "beta", "s", "solver", "tol", "max_iter", "n_jobs")
@@ -59,11 +62,27 @@ def read_edges(file: Path, n_rows: int) -> Graph:
         return Graph(values[:, :2], values[:, 2] if values.shape[1] == 3 else None, n_rows)
 
 
-def build_graph(points: Array, args: Namespace) -> Graph:
+def places_of(values: Array, args: Namespace) -> Array:
+    """Return complete rows whose Euclidean distances rank as those of --metric."""
+    if args.metric == "euclidean" and not args.allow_missing:
+        return values
+    rows = checked_rows("data", values, args.metric, args.allow_missing)
+    require_observed_rows("data", None if args.edges else gaps_of(rows))
+    return Space.of("data", rows, args.metric, args.allow_missing).places("data", rows)
+
+
+def build_graph(places: Array, args: Namespace) -> Graph:
     """Return the user's edges, or the neighbour graph."""
     if args.edges:
-        return read_edges(args.edges, len(points))
-    return knn_graph(points, args.n_neighbors, args.weights, args.connect, n_jobs=args.n_jobs)
+        return read_edges(args.edges, len(places))
+    return knn_graph(places, args.n_neighbors, args.weights, args.connect, n_jobs=args.n_jobs)
+
+
+def build_loss(values: Array, places: Array, graph: Graph, args: Namespace) -> SquaredLoss:
+    """Return the squared loss of the places, without the cells that were missing."""
+    gaps = gaps_of(values) if args.allow_missing else None
+    rows = places if gaps is None else with_gaps(places, gaps, *arrays_of(graph))
+    return SquaredLoss(rows, allow_missing=args.allow_missing)
 
 
 def solver_options(args: Namespace) -> dict[str, Any]:

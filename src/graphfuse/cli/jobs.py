@@ -11,17 +11,18 @@ import numpy as np
 
 from graphfuse.cli import inputs
 from graphfuse.cli.outputs import ProgressLine, check_destinations, describe, write_csv
+from graphfuse.cli.pictures import Picture
 from graphfuse.files.checkpoint import Checkpoint, digest
 from graphfuse.files.storage import save
 from graphfuse.files.tables import Table, common_format, read_table
 from graphfuse.graphs.series import GraphSeries
-from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.api import choose_grid
 from graphfuse.paths.path import Path, Point, points_of
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import ConvergenceWarning, Start
 from graphfuse.solvers.solver import Solver
+from graphfuse.support.validation import as_table
 from graphfuse.tracking.tracker import Tracker, set_threads
 
 _TRACK_ARGUMENTS = (
@@ -41,10 +42,11 @@ def _warn_of_shortfalls(reached: list[bool], what: str) -> None:
 
 def path(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     """Solve one file over a range of alpha."""
-    check_destinations([args.out, args.save, args.checkpoint], [args.data, args.edges])
-    options = Options(**inputs.solver_options(args))
+    check_destinations([args.out, args.save, args.checkpoint, args.plot], [args.data, args.edges])
+    options, picture = Options(**inputs.solver_options(args)), Picture(args.plot)
     data = inputs.select(inputs.open_table(args.data, args), args)
-    loss, graph = SquaredLoss(data.values), inputs.build_graph(data.values, args)
+    graph = inputs.build_graph(places := inputs.places_of(data.values, args), args)
+    loss = inputs.build_loss(data.values, places, graph, args)
     problem = Problem.of(loss, graph, options)
     grid = choose_grid(problem, args.alphas)
     job = {"command": "path", "data": digest(loss.A), "graph": digest(graph.edges, graph.weights)}
@@ -67,6 +69,7 @@ def path(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     if args.out:
         columns = [(f"label_at_{p.alpha:.8g}", p.labels.tolist()) for p in points_of(result)]
         write_csv(args.out, [*data.ids.items(), *columns])
+    picture.draw("dendrogram", result, row_names=data.row_names)
     _warn_of_shortfalls([point.converged for point in points], "solves")
     return {
         "n_rows": graph.n_nodes,
@@ -107,7 +110,7 @@ def _track_file(
             f"{file}: its columns {data.names} are not those of the file before, {names}"
         )
     ids, options = _row_ids(data, file), inputs.solver_options(args)
-    loss, previous = SquaredLoss(data.values), None
+    places, previous = inputs.places_of(data.values, args), None
     if tracker is not None:
         if not ids and len(data.values) != len(tracker.cluster_ids):
             raise ValueError(f"{file}: the number of rows changed; match them with --id-column")
@@ -116,7 +119,8 @@ def _track_file(
     if args.edges:
         graph = inputs.read_edges(args.edges, len(data.values))
     else:
-        graph = graphs.next(np.array(loss.A), previous)
+        graph = graphs.next(as_table("data", places), previous)
+    loss = inputs.build_loss(data.values, places, graph, args)
     with warnings.catch_warnings(record=True) as shortfalls:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", ConvergenceWarning)
@@ -126,7 +130,11 @@ def _track_file(
         else:
             step = tracker.update(loss, graph, previous if ids else None)
             action, bound = step.action, step.error_bound
-    record = {"action": action, "error_bound": bound, "converged": not shortfalls}
+    record = {
+        "action": action,
+        "error_bound": bound if loss.modulus else None,
+        "converged": not shortfalls,
+    }
     return tracker, data, {"file": file.name} | describe(tracker.solution) | record
 
 
@@ -141,6 +149,9 @@ def track(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     check_destinations([*outputs, args.save, args.checkpoint], [*files, args.edges])
     job = {"command": "track", "edges": args.edges and _file_digest(args.edges)}
     job |= {name: getattr(args, name) for name in _TRACK_ARGUMENTS.split()}
+    # Only what differs from the default, as older checkpoints have neither.
+    job |= {"metric": args.metric} if args.metric != "euclidean" else {}
+    job |= {"allow_missing": True} if args.allow_missing else {}
     checkpoint = Checkpoint(args.checkpoint, job | options.settings())
 
     tracker, steps, ids, names = None, [], [], []

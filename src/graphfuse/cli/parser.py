@@ -22,7 +22,14 @@ def _add_amount(command: Any, reader: Any, metavar: str) -> None:
 
 def _cluster(command: Any) -> None:
     _add_amount(command, int, "K")
-    flags.add_files(command, out="a CSV file for the labels", save="a file for the Solution")
+    command.add_argument("--min-cluster-size", type=int, metavar="N", help="the fewest rows in one")
+    command.add_argument("--label-noise", action="store_true", help="give outliers the label -1")
+    flags.add_files(
+        command,
+        out="a CSV file for the labels",
+        save="a file for the Solution",
+        plot="a picture: with --id-column the tree of merges, otherwise the rows",
+    )
     flags.add_clustering(command)
 
 
@@ -70,7 +77,11 @@ def _path(command: Any) -> None:
     add = command.add_argument
     add("--alphas", type=flags.numbers, metavar="A,B", help="default: no to full fusion")
     flags.add_files(
-        command, out="a CSV file for the labels", save="a file for the Path", checkpoint=_RESUME
+        command,
+        out="a CSV file for the labels",
+        save="a file for the Path",
+        checkpoint=_RESUME,
+        plot="a picture of the tree of merges",
     )
     flags.add_clustering(command)
 

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -11,38 +12,41 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from graphfuse.engine.contraction import pool_rows
 from graphfuse.engine.walk import Stage
 from graphfuse.estimators.connectivity import given_graph, subgraph
-from graphfuse.graphs.copies import distinct_rows
+from graphfuse.estimators.sample import Nodes, Sample, checked_weights
 from graphfuse.graphs.evolving import EvolvingGraph
 from graphfuse.graphs.graph import Graph, arrays_of
-from graphfuse.graphs.knn import connected_within, knn_graph
-from graphfuse.graphs.search import exact_search
+from graphfuse.graphs.knn import connected_within, count_neighbors, knn_graph
+from graphfuse.graphs.space import (
+    METRICS,
+    Space,
+    checked_rows,
+    gaps_of,
+    require_observed_rows,
+    used_columns,
+)
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.squared import SquaredLoss
-from graphfuse.paths.clustering import cluster
-from graphfuse.paths.hierarchy import Hierarchy
+from graphfuse.paths.clustering import cluster, extend_labels, without_small_groups
+from graphfuse.paths.hierarchy import Hierarchy, Sketch
 from graphfuse.paths.linkage import Merges
-from graphfuse.paths.selection import attach_fragments
+from graphfuse.paths.selection import Wishes
 from graphfuse.solvers.api import solve
 from graphfuse.solvers.options import MAX_ITER, Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.solvers.workspace import Workspace
-from graphfuse.support.arrays import Floats, Indices, sum_by_group
-from graphfuse.support.validation import as_count, as_real_array, finite_copy, reject_where
+from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.validation import (
+    as_count,
+    as_flag,
+    check_choice,
+    is_sparse,
+    require_dense_room,
+)
 from graphfuse.tracking.tracker import Tracker
 
-
-def _checked_weights(sample_weight: ArrayLike | None, n: int) -> Floats:
-    if sample_weight is None:
-        return np.ones(n)
-    weights = finite_copy("sample_weight", as_real_array("sample_weight", sample_weight))
-    if weights.shape not in ((), (n,)):
-        raise ValueError(f"sample_weight must have shape ({n},) to match X, not {weights.shape}")
-    weights = np.full(n, weights)
-    reject_where("sample_weight", weights, weights < 0, "must be non-negative")
-    if not weights.any():
-        raise ValueError("sample_weight is zero for all rows; at least one must be positive")
-    return weights
+_COPIES_A_NEIGHBOR = 2  # of the dense rows, for the flows of a solve; ten more serve the rows
+_QUERIES = 1 << 24  # values that are made dense at once
 
 
 class ConvexClustering(ClusterMixin, BaseEstimator):
@@ -51,8 +55,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     Parameters
     ----------
     n_clusters : int, optional
-        The number of clusters to find. With neither this nor `alpha`, it is a number that lasts
-        over a wide range of alpha and divides the data evenly.
+        The number of clusters to find. With neither this nor `alpha`, it is the number of parts
+        that narrow necks in the graph set apart.
     alpha : float, optional
         The strength of fusion, instead of `n_clusters`. The labels are then those of `solve`.
     n_neighbors : int
@@ -60,32 +64,42 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     weights : {"inverse", "gaussian", "uniform"}
         The edge weights, as for `knn_graph`.
     connectivity : Graph, sparse matrix, array or callable, optional
-        Your own graph or adjacency matrix, or a function from X to one.
+        Your own graph or adjacency matrix, or a function from X to one. Each cluster is then
+        connected in it, unless it has more components than `n_clusters`.
     p, tol, max_iter, n_jobs
         As for `solve`.
     progress : bool
         Whether to show a progress bar on stderr. It needs the ``progress`` extra.
+    metric : {"euclidean", "cosine", "haversine", "nan_euclidean"}
+        With "cosine", and "haversine" (latitude and longitude in radians), the graph, the loss and
+        `predict` work on the unit sphere. "nan_euclidean" is "euclidean" with `allow_missing`.
+    allow_missing : bool
+        Whether NaN marks a missing cell. The graph uses guesses from similar rows, and the
+        certified loss only the cells that were observed.
+    min_cluster_size : int, optional
+        The least rows in a cluster, counted by their weights.
+    label_noise : bool
+        Whether outliers get the label -1, instead of that of a cluster near them.
 
     Attributes
     ----------
     labels_ : ndarray of shape (n,)
         The cluster of each row.
     cluster_centers_ : ndarray of shape (n_clusters_, d)
-        The weighted mean of each cluster's rows.
+        The weighted mean of each cluster's rows; on a sphere, its direction.
     n_clusters_ : int
         The number of clusters.
     alpha_, objective_, gap_, n_iter_
         The alpha, objective, duality gap and iterations of the solution behind the clusters.
-        It is certified on all rows, and rows that it fuses share a label.
+        It is certified on all rows, and rows that it fuses share a label, outliers apart.
     linkage_ : ndarray of shape (n - 1, 4)
         The order in which rows merge, in SciPy's encoding, with alpha as the height.
     n_features_in_, feature_names_in_
         As usual in scikit-learn.
     """
 
-    # For estimators that were pickled by version 0.1.
-    progress = False
-    _merges: Merges | None = None
+    _merges: Merges | Sketch | None
+    _stream: tuple[EvolvingGraph, Tracker] | None
 
     def __init__(
         self,
@@ -100,6 +114,10 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         max_iter: int = MAX_ITER,
         n_jobs: int | None = None,
         progress: bool = False,
+        metric: str = "euclidean",
+        allow_missing: bool = False,
+        min_cluster_size: int | None = None,
+        label_noise: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.alpha = alpha
@@ -111,13 +129,30 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         self.max_iter = max_iter
         self.n_jobs = n_jobs
         self.progress = progress
+        self.metric = metric
+        self.allow_missing = allow_missing
+        self.min_cluster_size = min_cluster_size
+        self.label_noise = label_noise
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = vars(ConvexClustering()) | state  # earlier versions have fewer parameters
+        if "_rows" in state:
+            rows, masses = state.pop("_rows"), state.pop("_masses")
+            state["_sample"] = Sample(rows, masses, Space(), rows)
+            state = {"_merges": None, "_searched": state["labels_"][masses > 0]} | state
+        super().__setstate__(state)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self._takes_gaps
+        return tags
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the rows of `X`.
 
         Parameters
         ----------
-        X : array_like of shape (n, d)
+        X : array_like or sparse matrix of shape (n, d)
             The data.
         y : ignored
         sample_weight : array_like of shape (n,), optional
@@ -127,8 +162,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         -------
         self
         """
-        rows = validate_data(self, X, dtype=np.float64, order="C", copy=True)
-        self._fit_rows(rows, _checked_weights(sample_weight, len(rows)))
+        rows = self._checked(X, reset=True)
+        self._fit_rows(rows, checked_weights(sample_weight, rows.shape[0]))
         return self
 
     def partial_fit(
@@ -136,8 +171,9 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     ) -> Self:
         """Add rows to those seen so far, and update the clusters through a `Tracker`.
 
-        `labels_` then covers every row seen, in order of arrival. Alpha stays at `alpha_`, unless
-        it no longer gives the clusters asked for; then the search runs again on all rows.
+        `labels_` then covers every row seen, in order of arrival. Alpha stays at `alpha_` until
+        clusters fuse or the new rows form a group of their own; then the search runs again on all
+        rows. It always does with sparse rows, missing cells, `min_cluster_size` or `label_noise`.
 
         Parameters
         ----------
@@ -152,22 +188,24 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
             return self.fit(X, y, sample_weight)
         if self.connectivity is not None:
             raise ValueError("partial_fit cannot extend a connectivity to new rows; use a Tracker")
-        arrivals = validate_data(self, X, dtype=np.float64, order="C", reset=False)
-        rows = np.concatenate([self._rows, arrivals])
-        masses = np.concatenate([self._masses, _checked_weights(sample_weight, len(arrivals))])
-        used = masses > 0
-        solution = self._track(rows[used], masses[used])
-        labels, k = solution.labels, self.n_clusters_
-        if self.alpha is None:
-            n_groups = int(np.sum(np.bincount(labels, masses[used]) >= self._min_size))
-            if n_groups != (self.n_clusters or k):
-                self._fit_rows(rows, masses)
+        old, arrivals = self._sample, self._checked(X, reset=False)
+        masses = np.append(old.masses, checked_weights(sample_weight, arrivals.shape[0]))
+        if is_sparse(old.rows) or is_sparse(arrivals):
+            both = scipy.sparse.vstack([scipy.sparse.csr_array(r) for r in (old.rows, arrivals)])
+            self._fit_rows(checked_rows("X", both, self.metric, self._takes_gaps), masses)
+            return self
+        rows = np.concatenate([old.rows, arrivals])
+        if gaps_of(rows) is None and not (self.min_cluster_size or self.label_noise):
+            sample = Sample(rows, masses, old.space, old.space.places("X", rows))
+            graph, solution = self._track(nodes := sample.nodes())
+            labels: Indices | None = solution.labels
+            if self.alpha is None:
+                stage = _stage(nodes, graph)
+                labels = extend_labels(stage, solution.labels, self._searched, self._min_size)
+            if labels is not None and self.n_clusters in (None, labels.max() + 1):
+                self._publish(sample, labels, solution)
                 return self
-            assert self._stream is not None
-            graph = arrays_of(self._stream[0].graph)
-            stage = Stage.of(rows[used], masses[used], *graph, labels)
-            labels = attach_fragments(stage, n_groups)[labels]
-        self._publish(rows, masses, labels, solution)
+        self._fit_rows(rows, masses)
         return self
 
     def predict(self, X: ArrayLike) -> Indices:
@@ -175,7 +213,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array_like of shape (n, d)
+        X : array_like or sparse matrix of shape (n, d)
             The rows to label.
 
         Returns
@@ -183,106 +221,144 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         ndarray of shape (n,)
         """
         check_is_fitted(self, "labels_")
-        queries = validate_data(self, X, dtype=np.float64, order="C", reset=False)
-        used = self._masses > 0
-        return self.labels_[used][self._nearest(self._rows[used], queries)]
+        rows, sample = self._checked(X, reset=False), self._sample
+        require_observed_rows("X", gaps_of(rows))
+        step = max(_QUERIES // sample.places.shape[1], 1) if is_sparse(rows) else len(rows)
+        parts = (
+            sample.space.places("X", rows[k : k + step]) for k in range(0, rows.shape[0], step)
+        )
+        nearest = [sample.nearest(part, resolve_threads(self.n_jobs)) for part in parts]
+        return self.labels_[sample.used][np.concatenate(nearest)]
 
     @property
     def linkage_(self) -> Floats:
-        """The tree of merges. After ``alpha=`` or `partial_fit`, its first use has to find it."""
+        """The tree of merges. Its first use finds the last ones; after ``alpha=``, all of them."""
         check_is_fitted(self, "labels_")
+        options = Options(**self._options())
         if self._merges is None:
-            options = Options(**self._options())
-            problem, nodes = self._problem(self._rows, self._masses, options, None)
-            self._merges = Hierarchy.grow(Workspace(problem, options)).merges().over(nodes)
+            nodes, graph = self._walked(self._sample, None)
+            problem = Problem.of(SquaredLoss(nodes.places, nodes.masses), graph, options)
+            leaves = self._sample.extend(nodes.of_rows, resolve_threads(self.n_jobs))
+            self._merges = Hierarchy.grow(Workspace(problem, options)).sketch().over(leaves)
+        if isinstance(self._merges, Sketch):
+            self._merges = self._merges.finish(options)
         return self._merges.linkage()
 
-    def _nearest(self, rows: Floats, queries: Floats) -> Indices:
-        return exact_search(rows, queries, 1, resolve_threads(self.n_jobs))[:, 0]
+    @property
+    def _takes_gaps(self) -> bool:
+        return bool(self.allow_missing) or self.metric == "nan_euclidean"
+
+    def _checked(self, X: ArrayLike, *, reset: bool) -> Any:
+        check_choice("metric", self.metric, METRICS)
+        as_flag("allow_missing", self.allow_missing)
+        if self._takes_gaps and np.ma.isMaskedArray(X):
+            X = np.ma.filled(np.ma.array(X, np.float64), np.nan)
+        lenient = {"dtype": np.float64, "accept_sparse": "csr", "ensure_all_finite": False}
+        given = validate_data(self, X, reset=reset, **lenient)
+        return checked_rows("X", given, self.metric, self._takes_gaps)
 
     def _options(self) -> dict[str, Any]:
         return {"p": self.p, "tol": self.tol, "max_iter": self.max_iter, "n_jobs": self.n_jobs}
 
-    def _knn_graph(self, rows: Floats) -> Graph:
-        return knn_graph(rows, self.n_neighbors, self.weights, n_jobs=self.n_jobs)
-
-    def _graph(self, rows: Floats, used: Any) -> Graph:
-        graph = given_graph(self.connectivity, rows)
-        if graph is None:
-            return self._knn_graph(rows[used])
-        return subgraph(graph, used)
-
-    def _problem(
-        self, rows: Floats, masses: Floats, options: Options, k: int | None
-    ) -> tuple[Problem, Indices]:
-        """Return the problem to walk, and the node that stands for each row."""
-        used = masses > 0
-        kept = rows if used.all() else rows[used]
-        if self.connectivity is None:
-            # Repeated rows become one heavier row; otherwise they use up each other's neighbours.
-            distinct, copies = distinct_rows(kept)
-            graph = self._knn_graph(distinct)
-            if k is not None:
-                graph = connected_within(graph, distinct, k, self.weights, self.n_jobs)
-        else:
-            distinct, copies, graph = kept, np.arange(len(kept)), self._graph(rows, used)
-        loss = SquaredLoss(distinct, sum_by_group(copies, masses[used]))
-        return Problem.of(loss, graph, options), self._extend(rows, used, copies)
-
-    def _extend(self, rows: Floats, used: Any, values: Indices) -> Indices:
-        """Give each row of weight 0 the value of the nearest one that has weight."""
-        extended = np.empty(len(rows), np.int64)
-        extended[used] = values
-        if not used.all():
-            extended[~used] = values[self._nearest(rows[used], rows[~used])]
-        return extended
-
-    def _fit_rows(self, rows: Floats, masses: Floats) -> None:
-        options, used = Options(**self._options()), masses > 0
+    def _wishes(self, n_rows: int) -> Wishes:
         if self.alpha is not None and self.n_clusters is not None:
             raise ValueError("give n_clusters or alpha, not both")
-        self._stream: tuple[EvolvingGraph, Tracker] | None = None
-        if self.alpha is not None:
-            loss = SquaredLoss(rows[used], masses[used])
-            solution = solve(loss, self._graph(rows, used), self.alpha, **self._options())
-            self._publish(rows, masses, solution.labels, solution)
-            return
-
         k = None if self.n_clusters is None else as_count("n_clusters", self.n_clusters)
-        if k is not None and k > len(rows):
-            raise ValueError(f"n_clusters={k} is more than the rows of X (n_samples={len(rows)})")
-        problem, nodes = self._problem(rows, masses, options, k)
-        labels, solution, self._min_size, merges = cluster(problem, options, k, self.progress)
-        self._publish(rows, masses, labels[nodes][used], solution)
-        self._merges = merges.over(nodes)
-        if k is not None and self.n_clusters_ < k:
+        if k is not None and k > n_rows:
+            raise ValueError(f"n_clusters={k} is more than the rows of X (n_samples={n_rows})")
+        size = self.min_cluster_size
+        size = 0 if size is None else as_count("min_cluster_size", size)
+        are_connected = self.connectivity is not None
+        return Wishes(k, size, are_connected, as_flag("label_noise", self.label_noise))
+
+    def _graph(self, sample: Sample, nodes: Nodes) -> Graph:
+        if (graph := given_graph(self.connectivity, sample.rows)) is not None:
+            return subgraph(graph, sample.used)
+        require_observed_rows("X", gaps_of(sample.rows))
+        return knn_graph(nodes.places, self.n_neighbors, self.weights, n_jobs=self.n_jobs)
+
+    def _walked(self, sample: Sample, k: int | None) -> tuple[Nodes, Graph]:
+        """Return the nodes and the graph in which to look for k clusters."""
+        if self.connectivity is not None:
+            return (nodes := sample.nodes()), self._graph(sample, nodes)
+        graph = self._graph(sample, nodes := sample.nodes().pooled())
+        if k is not None:
+            graph = connected_within(graph, nodes.places, k, self.weights, self.n_jobs)
+        return nodes, graph
+
+    def _fit_rows(self, rows: Any, masses: Floats) -> None:
+        options, wishes = Options(**self._options()), self._wishes(len(masses))
+        if wishes.least_mass * (wishes.k or 1) > masses.sum():
+            raise ValueError(
+                f"min_cluster_size={wishes.least_mass} is too large: {wishes.k or 1} such "
+                f"cluster(s) need more than the {masses.sum():g} rows of X"
+            )
+        if is_sparse(rows):
+            copies = 10 + _COPIES_A_NEIGHBOR * count_neighbors(self.n_neighbors, len(masses))
+            require_dense_room("X", (len(masses), len(used_columns(rows))), copies)
+        space = Space.of("X", rows, self.metric, self._takes_gaps)
+        sample, self._stream = Sample(rows, masses, space, space.places("X", rows)), None
+        if self.alpha is None:
+            self._search(sample, options, wishes)
+            return
+        graph = self._graph(sample, nodes := sample.nodes())
+        solution = solve(nodes.loss(graph), graph, self.alpha, **self._options())
+        labels = solution.labels
+        if wishes.least_mass or wishes.marks_outliers:
+            labels = without_small_groups(_stage(nodes, graph), labels, wishes)
+        self._publish(sample, labels, solution)
+
+    def _search(self, sample: Sample, options: Options, wishes: Wishes) -> None:
+        nodes, graph = self._walked(sample, k := wishes.k)
+        problem = Problem.of(SquaredLoss(nodes.places, nodes.masses), graph, options)
+        exact = None if nodes.gaps is None else Problem.of(nodes.loss(graph), graph, options)
+        if k and wishes.are_connected and (count := problem.components().max() + 1) > k:
+            wishes = wishes._replace(are_connected=False)
             warnings.warn(
-                f"Found {self.n_clusters_} clusters where n_clusters={k}: X has no more groups of "
-                "distinct rows than that.",
-                stacklevel=3,
+                f"connectivity has {count} components, more than n_clusters={k}, so some clusters "
+                "are not connected: each spare component joins the cluster with the nearest rows.",
+                stacklevel=4,
+            )
+        found = cluster(problem, exact, options, wishes, self.progress)
+        self._searched, self._min_size = found.labels[nodes.of_rows], found.min_size
+        self._publish(sample, self._searched, found.solution)
+        self._merges = found.sketch.over(sample.extend(nodes.of_rows, resolve_threads(self.n_jobs)))
+        if k is not None and self.n_clusters_ < k:
+            kind = "of min_cluster_size" if wishes.least_mass else "of distinct rows"
+            warnings.warn(
+                f"Found {self.n_clusters_} clusters where n_clusters={k}: X has no more groups "
+                f"{kind} than that.",
+                stacklevel=4,
             )
 
-    def _track(self, rows: Floats, masses: Floats) -> Solution:
-        loss = SquaredLoss(rows, masses)
+    def _track(self, nodes: Nodes) -> tuple[Graph, Solution]:
+        loss = SquaredLoss(nodes.places, nodes.masses)
         if self._stream is None:
-            neighbors = EvolvingGraph(rows, self.n_neighbors, self.weights, self.n_jobs)
+            neighbors = EvolvingGraph(nodes.places, self.n_neighbors, self.weights, self.n_jobs)
             # Threshold 0 refits at every step, so that a new row never stays unfused.
             tracker = Tracker(
                 loss, neighbors.graph, self.alpha_, "conjugate", 0.0, **self._options()
             )
             self._stream = neighbors, tracker
-            return tracker.solution
+            return neighbors.graph, tracker.solution
         neighbors, tracker = self._stream
-        previous = np.arange(len(rows))
+        previous = np.arange(len(nodes.places))
         previous[neighbors.graph.n_nodes :] = -1
-        return tracker.update(loss, neighbors.update(rows, previous), previous).solution
+        graph = neighbors.update(nodes.places, previous)
+        return graph, tracker.update(loss, graph, previous).solution
 
-    def _publish(self, rows: Floats, masses: Floats, labels: Indices, source: Solution) -> None:
+    def _publish(self, sample: Sample, labels: Indices, source: Solution) -> None:
         """Set the fitted attributes from the labels of the rows that have weight."""
-        self._rows, self._masses, self._merges = rows, masses, None
-        self.labels_: Indices = self._extend(rows, masses > 0, labels)
-        self.cluster_centers_ = pool_rows(rows, masses, self.labels_)[0]
-        self.n_clusters_: int = len(self.cluster_centers_)
+        self._sample, self._merges = sample, None
+        self.labels_: Indices = sample.extend(labels, resolve_threads(self.n_jobs))
+        kept = slice(None) if labels.min() >= 0 else self.labels_ >= 0
+        means = pool_rows(sample.places[kept], sample.masses[kept], self.labels_[kept])[0]
+        self.cluster_centers_ = sample.space.restore(means, self.n_features_in_)
+        self.n_clusters_: int = len(means)
         self.alpha_: float = source.alpha
         self.objective_, self.gap_ = source.objective, source.gap
         self.n_iter_ = max(source.n_iter, 1)  # scikit-learn counts a closed form as one
+
+
+def _stage(nodes: Nodes, graph: Graph) -> Stage:
+    return Stage(nodes.of_rows, nodes.places, nodes.masses, *arrays_of(graph))

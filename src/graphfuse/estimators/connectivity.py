@@ -3,10 +3,10 @@
 from typing import Any
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.support.arrays import Array, Floats
+from graphfuse.support.arrays import Array
 
 
-def given_graph(connectivity: Any, rows: Floats) -> Graph | None:
+def given_graph(connectivity: Any, rows: Any) -> Graph | None:
     """Return the graph that a Graph, an adjacency matrix or a function of the rows stands for."""
     given = connectivity(rows) if callable(connectivity) else connectivity
     if given is None:
@@ -15,8 +15,8 @@ def given_graph(connectivity: Any, rows: Floats) -> Graph | None:
         graph = given if isinstance(given, Graph) else Graph.from_sparse(given)
     except (TypeError, ValueError) as error:
         raise type(error)(f"connectivity is not a valid adjacency matrix S: {error}") from None
-    if graph.n_nodes != len(rows):
-        raise ValueError(f"connectivity has {graph.n_nodes} nodes, but X has {len(rows)} rows")
+    if graph.n_nodes != rows.shape[0]:
+        raise ValueError(f"connectivity has {graph.n_nodes} nodes, but X has {rows.shape[0]} rows")
     return graph
 
 

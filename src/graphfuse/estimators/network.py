@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from graphfuse.estimators.connectivity import given_graph, subgraph
 from graphfuse.graphs.components import edge_lengths, label_components
 from graphfuse.graphs.graph import Graph, arrays_of
-from graphfuse.graphs.knn import knn_graph, typical_length, weigh
+from graphfuse.graphs.knn import knn_graph
 from graphfuse.graphs.search import distances_to, exact_search
+from graphfuse.graphs.weights import typical_length, weigh
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.base import Loss
 from graphfuse.paths.search import Search, Trial, fold_options, folds

@@ -33,8 +33,8 @@ class Checkpoint:
         content = read_archive(self.file)
         if not isinstance(content, dict) or content.keys() != {"job", "state"}:
             raise ValueError(f"{self.file} is a saved result, not a checkpoint")
-        for name, value in self._job.items():
-            if content["job"].get(name) != value:
+        for name in self._job | content["job"]:
+            if content["job"].get(name) != self._job.get(name):
                 self.refuse(name)
         return content["state"]
 

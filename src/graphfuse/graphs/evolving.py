@@ -6,12 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphfuse.graphs.graph import Graph
-from graphfuse.graphs.knn import (
-    WEIGHTINGS,
-    count_neighbors,
-)
+from graphfuse.graphs.knn import count_neighbors
 from graphfuse.graphs.lists import NeighborLists, graph_of_lists
 from graphfuse.graphs.rows import check_previous_rows
+from graphfuse.graphs.weights import WEIGHTINGS
 from graphfuse.kernels.threads import note_request
 from graphfuse.support.memory import HoldsArrays
 from graphfuse.support.validation import as_table, check_choice, check_jobs

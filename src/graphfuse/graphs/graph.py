@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from graphfuse.graphs.distances import edges_of_matrix
+from graphfuse.graphs.weights import WEIGHTINGS, typical_length, weigh
 from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.memory import HoldsArrays, require_memory
 from graphfuse.support.validation import (
     as_count,
     as_indices,
     as_real_array,
+    check_choice,
     finite_copy,
     read_only,
     reject_where,
@@ -106,6 +109,32 @@ class Graph(HoldsArrays):
         upper = scipy.sparse.triu(rows.maximum(rows.T), k=1, format="csr").tocoo()
         upper.eliminate_zeros()
         return cls(np.column_stack([upper.row, upper.col]), upper.data, matrix.shape[0])
+
+    @classmethod
+    def from_distances(
+        cls, D: Any, *, n_neighbors: int | None = None, weights: str = "inverse"
+    ) -> "Graph":
+        """Build a graph from distances, in which nearer rows pull harder.
+
+        Parameters
+        ----------
+        D : sparse matrix or array_like of shape (n, n)
+            The distances. Each stored entry of a sparse matrix is an edge, even a zero. A pair gets
+            one edge, with the lesser of its distances. Infinity and the diagonal are left out.
+        n_neighbors : int, optional
+            The nearest others to keep for each row. The default is all that a sparse matrix
+            stores, and 10 from a dense one.
+        weights : {"inverse", "gaussian", "uniform"}
+            As for `knn_graph`.
+
+        Returns
+        -------
+        Graph
+        """
+        check_choice("weights", weights, WEIGHTINGS)
+        k = None if n_neighbors is None else as_count("n_neighbors", n_neighbors)
+        edges, lengths, n = edges_of_matrix(D, k, default=10)
+        return cls(edges, weigh(lengths, typical_length(lengths), weights), n)
 
     def to_sparse(self) -> Any:
         """Return the symmetric adjacency matrix, with repeats summed and self-loops left out.

@@ -1,19 +1,31 @@
 """The k-nearest-neighbour graph and its weights."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from graphfuse.graphs.components import edge_lengths, label_components
+from graphfuse.graphs.distances import edges_of_incomplete_rows, edges_of_sparse_rows
+from graphfuse.graphs.donors import Donors
 from graphfuse.graphs.graph import Graph, adopt, arrays_of
 from graphfuse.graphs.search import nearest_others
+from graphfuse.graphs.space import (
+    METRICS,
+    checked_rows,
+    require_observed_columns,
+    require_observed_rows,
+    to_euclidean,
+    used_columns,
+)
+from graphfuse.graphs.weights import WEIGHTINGS, typical_length, weigh
 from graphfuse.kernels.threads import note_request, resolve_threads
 from graphfuse.support.arrays import Floats, Indices, sort_distinct
 from graphfuse.support.memory import require_memory
-from graphfuse.support.validation import as_count, as_table, check_choice, check_jobs
+from graphfuse.support.validation import as_count, check_choice, check_jobs, is_sparse
 
-WEIGHTINGS = ("inverse", "gaussian", "uniform")
-_SHORTEST = 1e-3  # of the median length: repeated rows get a finite weight
-_LIGHTEST = 1e-8  # a Gaussian weight that underflowed would cut an outlier off
+_SMALL_WHEN_DENSE, _DENSE_ENOUGH = 1 << 20, 20  # values; and values for each one that is stored
+_SKETCH = 64  # columns, which keep a distance to about a tenth
 
 
 def undirected_edges(nearest: Indices) -> Indices:
@@ -27,23 +39,6 @@ def undirected_edges(nearest: Indices) -> Indices:
     edges = np.empty((len(halves) // 2, 2), np.int32)
     edges[:, 0], edges[:, 1] = halves[1::2], halves[::2]
     return edges
-
-
-def typical_length(lengths: Floats) -> float:
-    """Return the median length or, if that is zero, the median of the positive ones."""
-    if not lengths.any():
-        return 0.0
-    return float(np.median(lengths) or np.median(lengths[lengths > 0]))
-
-
-def weigh(lengths: Floats, typical: float, weighting: str) -> Floats:
-    """Turn edge lengths into weights that do not depend on the data's unit."""
-    if weighting == "uniform" or not typical:
-        return np.ones(len(lengths))
-    if weighting == "inverse":
-        weights = np.maximum(lengths, _SHORTEST * typical)
-        return np.divide(typical, weights, out=weights)
-    return np.maximum(np.exp(-0.5 * np.minimum(lengths / typical, 10) ** 2), _LIGHTEST)
 
 
 def count_neighbors(n_neighbors: int, n_rows: int) -> int:
@@ -61,13 +56,15 @@ def knn_graph(
     method: str = "auto",
     random_state: int | np.random.Generator | np.random.RandomState | None = 0,
     n_jobs: int | None = None,
+    *,
+    metric: str = "euclidean",
 ) -> Graph:
-    """Join two rows if either is among the other's nearest, by Euclidean distance.
+    """Join two rows if either is among the other's nearest.
 
     Parameters
     ----------
-    points : array_like of shape (n, d) or (n,)
-        The rows. A 1-D array is one column.
+    points : array_like or sparse matrix of shape (n, d) or (n,)
+        The rows. A 1-D array is one column. Many wide, sparse rows are searched as they are.
     n_neighbors : int
         The neighbours of each row; with fewer other rows than this, all of them.
     weights : {"inverse", "gaussian", "uniform"}
@@ -82,13 +79,18 @@ def knn_graph(
         Seeds NN-descent and `connect`.
     n_jobs : int, optional
         The most threads to use.
+    metric : {"euclidean", "cosine", "haversine", "nan_euclidean"}
+        "haversine" takes latitude and longitude in radians. With it and "cosine", an edge is as
+        long as its chord through the unit sphere. "nan_euclidean" compares the columns that both
+        rows have, for every pair of rows.
 
     Returns
     -------
     Graph
     """
-    table = as_table("points", points)
-    k = count_neighbors(n_neighbors, len(table))
+    check_choice("metric", metric, METRICS)
+    table = _searchable(points, metric)
+    k = count_neighbors(n_neighbors, table.shape[0])
     check_choice("weights", weights, WEIGHTINGS)
     check_choice("method", method, ("auto", "exact", "nndescent"))
     check_jobs(n_jobs)
@@ -103,11 +105,41 @@ def knn_graph(
         return Graph([], n_nodes=1)
 
     n_threads = resolve_threads(n_jobs)
-    edges = undirected_edges(nearest_others(table, k, method, seed, n_threads))
-    lengths = edge_lengths(edges, table)
+    if is_sparse(table):
+        edges, lengths = edges_of_sparse_rows(table, k)
+        table = _sketch(table, seed) if connect else table
+    elif metric == "nan_euclidean" and np.isnan(table).any():
+        edges, lengths = edges_of_incomplete_rows(table, k)
+        table = Donors.of(table).fill(table) if connect else table
+    else:
+        edges = undirected_edges(nearest_others(table, k, method, seed, n_threads))
+        lengths = edge_lengths(edges, table)
     if connect:
         return _connected(table, edges, lengths, weights, seed, n_threads)
-    return adopt(edges, weigh(lengths, typical_length(lengths), weights), len(table))
+    return adopt(edges, weigh(lengths, typical_length(lengths), weights), table.shape[0])
+
+
+def _searchable(points: Any, metric: str) -> Any:
+    """Return checked rows for a Euclidean search, which are dense if that is cheap."""
+    try:
+        rows = checked_rows("points", points, metric, metric == "nan_euclidean")
+    except ValueError as error:
+        raise type(error)(
+            str(error).replace("allow_missing=True", "metric='nan_euclidean'")
+        ) from None
+    if is_sparse(rows):
+        rows = rows[:, used_columns(rows)]
+        if np.prod(rows.shape, dtype=float) <= max(_SMALL_WHEN_DENSE, _DENSE_ENOUGH * rows.nnz):
+            rows = rows.toarray(order="C")
+    elif metric == "nan_euclidean":
+        require_observed_columns("points", rows)
+        require_observed_rows("points", np.isnan(rows))
+    return to_euclidean(rows, metric)
+
+
+def _sketch(rows: Any, seed: int) -> Floats:
+    """Project sparse rows at random, which keeps distances well enough to choose bridges by."""
+    return rows @ np.random.default_rng(seed).normal(0, _SKETCH**-0.5, (rows.shape[1], _SKETCH))
 
 
 def _connected(

@@ -5,9 +5,10 @@ import numpy as np
 from graphfuse.graphs.components import edge_lengths
 from graphfuse.graphs.graph import Graph, adopt
 from graphfuse.graphs.index import Index
-from graphfuse.graphs.knn import typical_length, undirected_edges, weigh
+from graphfuse.graphs.knn import undirected_edges
 from graphfuse.graphs.rows import next_rows
 from graphfuse.graphs.search import drop_self, exact_search
+from graphfuse.graphs.weights import typical_length, weigh
 from graphfuse.kernels.lists import add_to_lists, drop_from_lists, measure_lists
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.support.arrays import Floats, Indices, padded, union

@@ -17,6 +17,9 @@ _COPIES_WHEN_SMALL = 200  # SciPy's tree compares all copies of a row with each 
 _FEW_FEATURES = 8
 _EXACT_WORK = 4e12  # n² d: over a minute, if the tree finds no structure in the data
 
+_WILDEST = 1e12  # typical rows; float32 still holds the squares
+_RESOLVED = 1e-5  # of a row's size: float32 cannot rank neighbours that are nearer
+
 
 def is_small(points: Floats) -> bool:
     """Tell whether SciPy's tree is the faster one."""
@@ -73,8 +76,14 @@ def exact_search(points: Floats, queries: Floats, k: int, n_threads: int) -> Ind
 def _descent_search(points: Floats, k: int, seed: int, n_threads: int) -> Indices:
     from pynndescent import NNDescent
 
-    single = points - points.mean(axis=0)
-    single = (single / (abs(single).max() or 1)).astype(np.float32)
+    # It works in float32, so the typical row sets the origin and the unit, and not a wild one.
+    offsets = points - np.median(points[:: max(1, len(points) // 1000)], axis=0)
+    sizes = abs(offsets).max(axis=1)
+    unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    single = (offsets.clip(-_WILDEST * unit, _WILDEST * unit, out=offsets) / unit).astype(
+        np.float32
+    )
+    del offsets
     with thread_team(n_threads), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to correctly find")  # such rows are redone below
         wider = min(max(2 * k, 30), len(points) - 1)  # its recall is poor with short lists
@@ -83,7 +92,8 @@ def _descent_search(points: Floats, k: int, seed: int, n_threads: int) -> Indice
     distances = distances_to(points, points, candidates)
     distances[np.diff(candidates, axis=1, prepend=-1) == 0] = np.inf  # failures and repeats
     nearest, distances = closest_first(candidates, distances, k)
-    failed = np.isinf(distances[:, -1])
+    failed = np.isinf(distances[:, -1]) | (distances[:, -1] < _RESOLVED * sizes)
+    failed &= distances[:, -1] > 0
     if failed.any():
         nearest[failed] = exact_search(points, points[failed], k, n_threads)
     return nearest

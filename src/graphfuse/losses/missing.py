@@ -9,13 +9,18 @@ from graphfuse.graphs.filling import fill_from_neighbors
 from graphfuse.losses.builtin import BuiltIn, Trusted, clip, column_ranges
 from graphfuse.losses.convex import Forms
 from graphfuse.losses.quadratic import dot, weighted_squares
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices
 
 
-def require_observed_columns(name: str, rows: Floats) -> None:
-    """Refuse a column that holds only NaN."""
-    for column in np.flatnonzero(np.isnan(rows).all(axis=0))[:1]:
-        raise ValueError(f"{name} has nothing observed in column {column}: it is all NaN")
+def with_gaps(filled: Floats, gaps: Array, edges: Indices, weights: Floats) -> Floats:
+    """Put NaN back in a filled table, but not where a whole component lacks a column.
+
+    Any constant is optimal there, so it gets the mean of the guesses.
+    """
+    components = label_components(edges, len(filled), weights == 0)
+    means = count_by_component(components, filled) / np.bincount(components)[:, None]
+    is_blind = (count_by_component(components, ~gaps) == 0)[components]
+    return np.where(is_blind, means[components], np.where(gaps, np.nan, filled))
 
 
 class Incomplete(BuiltIn):

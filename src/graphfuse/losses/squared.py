@@ -6,10 +6,11 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from graphfuse.graphs.space import require_observed_columns
 from graphfuse.losses.base import Loss
 from graphfuse.losses.builtin import QuadraticLoss
 from graphfuse.losses.convex import Forms
-from graphfuse.losses.missing import Incomplete, require_observed_columns
+from graphfuse.losses.missing import Incomplete
 from graphfuse.losses.quadratic import Quadratic, weighted_squares
 from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.validation import (

@@ -12,7 +12,7 @@ from graphfuse.losses.quadratic import Quadratic
 from graphfuse.paths.clustering import RETREATS, agree_with
 from graphfuse.paths.grid import fusion_thresholds
 from graphfuse.paths.hierarchy import Hierarchy
-from graphfuse.paths.selection import choose_clusters
+from graphfuse.paths.selection import Wishes, choose_clusters
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.two_way import TwoWaySolution, TwoWaySolver
@@ -76,7 +76,7 @@ def bicluster(
     """Return a certified solution, with labels that are unions of its clusters."""
     loose = dataclasses.replace(options, tol=_PATH_TOLERANCE, max_iter=_PATH_ITERATIONS)
     trees = _grow(table, graphs, TwoWaySolver(table, graphs, loose))
-    choices = [choose_clusters(tree, k) for tree, k in zip(trees, counts, strict=True)]
+    choices = [choose_clusters(tree, Wishes(k)) for tree, k in zip(trees, counts, strict=True)]
     solver, alpha = TwoWaySolver(table, graphs, options), min(choice.alpha for choice in choices)
     for share in RETREATS:
         solution = solver.solve(share * alpha)

@@ -4,67 +4,97 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.paths.hierarchy import Hierarchy
-from graphfuse.paths.linkage import Merges
-from graphfuse.paths.selection import choose_clusters
+from graphfuse.engine.walk import Stage
+from graphfuse.graphs.components import label_components
+from graphfuse.paths.attaching import (
+    attach,
+    by_majority,
+    heaviest,
+    kept_shares,
+    reconnect,
+    with_islands,
+)
+from graphfuse.paths.hierarchy import Hierarchy, Sketch
+from graphfuse.paths.selection import Wishes, choose_clusters, core_mass, find_outliers
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.solvers.solver import Solver, warn_unless_converged
-from graphfuse.support.arrays import Floats, Indices, pair_keys, split_keys, sum_by_group
+from graphfuse.support.arrays import Floats, Indices, sum_by_group
 from graphfuse.support.progress import progress_bar
 
 RETREATS = (1, 0.95, 0.8, 0.5, 0.1, 0)  # shares of the walk's alpha
 
 
 class Clustering(NamedTuple):
-    """Labels that are unions of a certified solution's clusters, and the tree behind them."""
+    """Labels that split none of a certified solution's clusters, but for outliers, which are -1."""
 
     labels: Indices
     solution: Solution
     min_size: float
-    merges: Merges
+    sketch: Sketch
 
 
-def _by_majority(groups: Indices, labels: Indices, masses: Floats) -> Indices:
-    """Give all rows of a group the label that most of its mass has."""
-    winners = np.empty(groups.max() + 1, np.int64)
-    winners[groups] = labels
-    divided = np.zeros(len(winners), bool)
-    divided[groups[winners[groups] != labels]] = True
-    rows = np.flatnonzero(divided[groups])
-    pairs, members = np.unique(pair_keys(groups[rows], labels[rows]), return_inverse=True)
-    group, label = split_keys(pairs)
-    ranked = np.lexsort((-np.bincount(members, masses[rows]), group))
-    firsts = ranked[np.unique(group[ranked], return_index=True)[1]]
-    winners[group[firsts]] = label[firsts]
-    return winners[groups]
+def _renumbered(labels: Indices) -> Indices:
+    numbers = np.cumsum(np.bincount(labels[labels >= 0], minlength=1) > 0) - 1
+    return np.where(labels < 0, -1, numbers[labels])
 
 
 def agree_with(groups: Indices, chosen: Indices, masses: Floats) -> tuple[Indices, bool]:
     """Return labels that split no group, and whether each chosen cluster keeps most of its mass."""
-    labels = _by_majority(groups, chosen, masses)
-    kept = sum_by_group(chosen, masses * (labels == chosen))
-    numbers = np.cumsum(np.bincount(labels) > 0) - 1
-    return numbers[labels], bool((2 * kept > sum_by_group(chosen, masses)).all())
+    labels = by_majority(groups, chosen, masses)[groups]
+    return _renumbered(labels), bool(kept_shares(labels, chosen, masses).min() > 0.5)
 
 
-def cluster(problem: Problem, options: Options, k: int | None, progress: bool) -> Clustering:
-    """Find k clusters, or a number that the data suggests."""
+def cluster(
+    problem: Problem, exact: Problem | None, options: Options, wishes: Wishes, progress: bool
+) -> Clustering:
+    """Find clusters in a squared loss, and certify an alpha for it or for the `exact` problem."""
     solver = Solver(problem, options)
     solver.work.keeps_dual = False
     with progress_bar(progress, "step") as bar:
         tree = Hierarchy.grow(solver.work, lambda count: bar.advance(f"{count:,} clusters"))
-        choice = choose_clusters(tree, k)
-        masses, merges = tree.stages[0].masses, tree.merges()
+        choice, rows, sketch = choose_clusters(tree, wishes), tree.stages[0], tree.sketch()
+        is_outlier = wishes.marks_outliers and find_outliers(tree, choice.labels, wishes.least_mass)
         solver.work.groupings = tree.groupings(choice.alpha)
         del tree
+        if exact is not None:
+            solver.set_loss(exact)
+        n_small = np.sum(sum_by_group(choice.labels, rows.masses) < wishes.least_mass)
         # The walk never splits a cluster and solves loosely, so it can keep apart what has fused.
         for share in RETREATS:
             bar.advance(f"certifying alpha {share * choice.alpha:.3g}")
             solution = solver.solve(share * choice.alpha)
-            labels, is_kept = agree_with(solution.labels, choice.labels, masses)
-            if is_kept:
+            labels, is_kept = agree_with(solution.labels, choice.labels, rows.masses)
+            labels = reconnect(rows, labels) if wishes.are_connected else labels
+            if is_kept and np.sum(sum_by_group(labels, rows.masses) < wishes.least_mass) <= n_small:
                 break
-    warn_unless_converged(solution, options)
-    return Clustering(labels, solution, choice.min_size, merges)
+    warn_unless_converged(solution, options, stacklevel=5)
+    labels = _renumbered(np.where(is_outlier, -1, labels))
+    return Clustering(labels, solution, choice.min_size, sketch)
+
+
+def without_small_groups(rows: Stage, groups: Indices, wishes: Wishes) -> Indices:
+    """Attach a solution's small groups to its large ones, or mark them as outliers."""
+    stage = Stage.of(*rows[1:], groups)
+    count = int(np.sum(stage.masses >= (wishes.least_mass or core_mass(rows.masses))))
+    if wishes.marks_outliers:
+        return heaviest(stage.masses, count)[groups]
+    seeds = heaviest(stage.masses, max(count, 1))
+    return attach(
+        stage, with_islands(stage, seeds) if wishes.are_connected else seeds, votes=False
+    )[groups]
+
+
+def extend_labels(rows: Stage, groups: Indices, old: Indices, min_size: float) -> Indices | None:
+    """Carry the first rows' labels over to a solution's groups; or None if they no longer fit."""
+    n_old, stage = len(old), Stage.of(*rows[1:], groups)
+    seeds = np.full(len(stage.masses), -1)
+    votes = by_majority(groups[:n_old], old, rows.masses[:n_old])
+    seeds[: len(votes)] = votes
+    if kept_shares(seeds[groups[:n_old]], old, rows.masses[:n_old]).min() <= 0.5:
+        return None
+    newcomers = label_components(stage.edges, len(seeds), np.maximum(*seeds[stage.edges.T]) >= 0)
+    if sum_by_group(newcomers, stage.masses * (seeds < 0)).max() >= min_size:
+        return None
+    return attach(stage, seeds)[groups]

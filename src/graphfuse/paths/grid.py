@@ -1,19 +1,26 @@
 """Choose each alpha from the points so far and nothing else, so that a job can resume."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from graphfuse.engine.walk import Stage
 from graphfuse.graphs.components import edge_lengths
 from graphfuse.paths.path import Point
 from graphfuse.solvers.certificate import DUAL_NORM
+from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
+from graphfuse.solvers.solver import Solver
 from graphfuse.support.arrays import Floats
 
 _JUMP = 1.5  # a step in which the count falls by more than this factor is halved,
 _FINEST_STEP = 1.1  # down to this ratio of alphas
+LAST_MERGES, _LAST_STEP = 20, 1.01  # so many merges at the end are found to this ratio
+_AIM = 1.0015  # how far to either side of a guessed merge the next two alphas lie
+_WORTH_GUESSING = 50_000  # values in the dual; a smaller problem is as quick to solve itself
 _LARGEST_ALPHA = 1e150
 
 
@@ -36,19 +43,42 @@ class AutomaticGrid:
 
     size = None
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, first: float = 0.0) -> None:
         thresholds = fusion_thresholds(problem)
-        self._first = float(thresholds.min()) / 2 if len(thresholds) else 1.0
-        self._fewest = int(problem.components().max()) + 1
+        self._first = first or (float(thresholds.min()) / 2 if len(thresholds) else 1.0)
+        self._problem, self._fewest = problem, int(problem.components().max()) + 1
+
+    def _beside_next_merge(self, low: Point, high: Point) -> float | None:
+        """Guess from the contracted graph where the next merge is, to close in from both sides."""
+        form, edges, weights, p, beta, _, convex = problem = self._problem
+        is_plain = form.is_isotropic and not (beta or convex)
+        if not is_plain or problem.size < _WORTH_GUESSING or low.n_clusters > 2 * LAST_MERGES:
+            return None
+        stage = Stage.of(
+            form.center, form.mean_curvatures, edges, weights, low.labels.astype(np.int64)
+        )
+        solver = Solver(Problem.of_stage(stage, p), Options(p, tol=1e-9, max_iter=2000, n_jobs=1))
+        count = math.ceil(math.log(high.alpha / low.alpha) / math.log(_AIM))
+        alphas = np.geomspace(low.alpha, high.alpha, count + 1).tolist()
+        at = bisect.bisect(alphas, False, key=lambda a: solver.solve(a).n_clusters < low.n_clusters)
+        if not 0 < at <= count:
+            return None
+        guess = alphas[at - 1] / _AIM if at > 3 else alphas[at] * _AIM
+        return guess if low.alpha < guess < high.alpha else None
 
     def next_alpha(self, points: Sequence[Point]) -> float | None:
         """Return the alpha to solve next, or None at the end."""
         if not points:
             return self._first
-        counts = sorted((point.alpha, point.n_clusters) for point in points)
-        for (low, more), (high, fewer) in itertools.pairwise(counts):
-            if more > max(_JUMP * fewer, fewer + 1) and high > _FINEST_STEP * low:
-                return math.sqrt(low) * math.sqrt(high)
+        ordered = sorted(points, key=lambda point: point.alpha)
+        for low, high in itertools.pairwise(ordered):
+            more, fewer, ratio = low.n_clusters, high.n_clusters, high.alpha / low.alpha
+            middle = math.sqrt(low.alpha) * math.sqrt(high.alpha)
+            if fewer < min(more, self._fewest + LAST_MERGES) and ratio > _LAST_STEP:
+                return self._beside_next_merge(low, high) or middle
+            if more > max(_JUMP * fewer, fewer + 1) and ratio > _FINEST_STEP:
+                return middle
+        counts = [(point.alpha, point.n_clusters) for point in ordered]
         alpha, count = counts[-1]
         if count <= self._fewest or alpha > _LARGEST_ALPHA:
             return None

@@ -1,20 +1,46 @@
 """The tree of clusters that a walk over alpha finds."""
 
+import itertools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from graphfuse.engine.walk import Stage, walk
-from graphfuse.paths.grid import fusion_thresholds
+from graphfuse.paths.grid import LAST_MERGES, AutomaticGrid, fusion_thresholds
 from graphfuse.paths.linkage import Merges
+from graphfuse.paths.path import merges_of
+from graphfuse.paths.tracing import trace
 from graphfuse.solvers.methods.accelerated import build_level
+from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
+from graphfuse.solvers.solution import ConvergenceWarning
 from graphfuse.solvers.workspace import Workspace
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices
 
 _WALK_TOLERANCE = 1e-4
 _DEEPEST = 1e-12  # of the median threshold: rows that meet earlier are equal but for rounding
+_MOST_PLACES = 20_000  # clusters; the order of ties among more is not worth their means' room
 _SHRINKAGE = 4  # between two coarse levels; closer ones cost more than they save
+
+
+class Sketch(NamedTuple):
+    """The walk's early merges, and the graph that they leave."""
+
+    merges: Merges
+    stage: Stage
+
+    def finish(self, options: Options) -> Merges:
+        """Follow that graph's own path, which resolves the last merges more finely than a walk."""
+        problem = Problem.of_stage(self.stage, options.p)
+        grid = AutomaticGrid(problem, self.merges.alphas[-1])
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return self.merges.followed_by(merges_of(trace(problem, options, grid, None)))
+
+    def over(self, nodes: Indices) -> "Sketch":
+        """Return the tree of some rows, each of which has one of the leaves to stand for it."""
+        return self._replace(merges=self.merges.over(nodes))
 
 
 class Hierarchy(NamedTuple):
@@ -49,15 +75,54 @@ class Hierarchy(NamedTuple):
             report(len(means))
         return tree
 
-    def merges(self) -> Merges:
-        """Return the tree without its graphs."""
-        return Merges(self.alphas, [stage.parents.astype(np.int32) for stage in self.stages])
+    def sketch(self) -> "Sketch":
+        """Return the tree without its graphs, up to the stage from which the last merges follow."""
+        last = len(self.stages[-1].masses) + LAST_MERGES
+        count = max(sum(len(stage.masses) > last for stage in self.stages), 1)
+        stages = self.stages[:count]
+        parents: list[Indices] = [stage.parents.astype(np.int32) for stage in stages]
+        places = tuple(s.means if len(s.means) <= _MOST_PLACES else None for s in stages)
+        return Sketch(Merges(self.alphas[:count], parents, places), stages[-1])
 
-    def to_rows(self, index: int, values: Indices) -> Indices:
-        """Give each row the value of its cluster at one stage."""
-        for stage in self.stages[index:0:-1]:
+    def to_rows(self, index: int, values: Array, base: int = 0) -> Array:
+        """Give each row, or each node of stage `base`, the value of its cluster at one stage."""
+        for stage in self.stages[index:base:-1]:
             values = values[stage.parents]
         return values
+
+    def last_before_meeting(self, mass: float) -> int:
+        """Return the last stage up to which no two groups of this mass have fused."""
+        for index, (stage, later) in enumerate(itertools.pairwise(self.stages)):
+            if np.bincount(later.parents[stage.masses >= mass]).max(initial=0) > 1:
+                return index
+        return len(self.stages) - 1
+
+    def cores(self, mass: float, base: int) -> Indices:
+        """Number the groups of this mass, each just before it first meets another.
+
+        Returns the core of each node of stage `base`, or -1.
+        """
+        stages = self.stages[base:]
+        marks = [stages[0].masses >= mass]
+        for stage, later in itertools.pairwise(stages):
+            n_large, n_cores = (
+                np.bincount(later.parents[chosen], minlength=len(later.masses))
+                for chosen in (stage.masses >= mass, marks[-1])
+            )
+            marks.append((later.masses >= mass) & (n_large <= 1) & (n_cores == n_large))
+        owners, count = np.full(len(stages[-1].masses), -1), 0
+        for stage, is_core in zip(stages[::-1], marks[::-1], strict=True):
+            new = np.flatnonzero(is_core & (owners < 0))
+            owners[new], count = count + np.arange(len(new)), count + len(new)
+            owners = owners if stage is stages[0] else owners[stage.parents]
+        return owners
+
+    def joining_alphas(self, mass: float) -> Floats:
+        """Return the first alpha at which each row is in a group of this mass, or inf."""
+        alphas = np.full(len(self.stages[-1].masses), np.inf)
+        for alpha, stage in zip(self.alphas[::-1], self.stages[::-1], strict=True):
+            alphas = np.where(stage.masses >= mass, alpha, alphas)[stage.parents]
+        return alphas
 
     def groupings(self, alpha: float) -> list[Indices]:
         """Return coarse levels for a solve: groups of the rows, groups of those, and so on."""

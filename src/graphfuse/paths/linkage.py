@@ -4,7 +4,72 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.support.arrays import Floats, Indices, pair_keys
+from graphfuse.graphs.components import label_components
+from graphfuse.support.arrays import Array, Floats, Indices, pair_keys
+
+# Nodes that tie: in one cluster, and at one alpha. More would take long to order exactly, and could
+# make a tree too deep for SciPy's recursion.
+_MOST_IN_A_TIE, _MOST_TIED = 400, 4000
+
+
+class _Forest:
+    """The merges so far, and the subtrees that are left."""
+
+    def __init__(self, n: int) -> None:
+        self.merges, self._next = [np.empty((0, 4))], n
+        self.nodes, self.sizes = np.arange(n), np.ones(n)
+
+    def _merge(self, left: Array, right: Array, height: float) -> None:
+        self.sizes[left] += self.sizes[right]
+        children = np.sort([self.nodes[left], self.nodes[right]], axis=0)
+        self.merges.append(
+            np.column_stack([*children, np.full(len(left), height), self.sizes[left]])
+        )
+        self.nodes[left] = self._next + np.arange(len(left))
+        self._next += len(left)
+
+    def rise(self, parents: Indices, places: Floats | None, height: float) -> None:
+        """Merge the subtrees that have one parent; the nearest first, if their places are known."""
+        alive = np.arange(len(parents)) if places is None else _local_order(parents, places)
+        alive = alive[np.argsort(parents[alive], kind="stable")]
+        while (joins := np.flatnonzero(np.diff(parts := parents[alive]) == 0)).size:
+            if places is not None and len(joins) < _MOST_TIED:
+                joins = joins[np.bincount(parts)[parts[joins]] > _MOST_IN_A_TIE]
+                if not len(joins):
+                    alive = self._merge_nearest(alive, parts, places, height)
+                    break
+            left = joins[(joins - np.searchsorted(parts, parts[joins])) % 2 == 0]
+            if places is not None:
+                lengths = np.linalg.norm(places[alive[left]] - places[alive[left + 1]], axis=1)
+                left = left[np.argsort(lengths, kind="stable")]
+            self._merge(alive[left], alive[left + 1], height)
+            alive = np.delete(alive, left + 1)
+        self.nodes, self.sizes = self.nodes[alive], self.sizes[alive]
+
+    def _merge_nearest(self, alive: Array, parts: Array, places: Floats, height: float) -> Array:
+        from scipy.cluster.hierarchy import ward  # slow to import
+        from scipy.spatial.distance import pdist
+
+        starts, pairs = np.flatnonzero(np.diff(parts, prepend=-1, append=-1)), []
+        for part in np.flatnonzero(np.diff(starts) > 1):
+            members = alive[starts[part] : starts[part + 1]].tolist()
+            for first, second, length, _ in ward(pdist(places[members])):
+                left, right = sorted((members[int(first)], members[int(second)]))
+                pairs.append((length, left, right))
+                members.append(left)
+            alive[starts[part]] = members[-1]
+        for _, left, right in sorted(pairs, key=lambda pair: pair[0]):
+            self._merge(np.array([left]), np.array([right]), height)
+        return alive[starts[:-1]]
+
+
+def _local_order(parents: Indices, places: Floats) -> Indices:
+    """Return an order in which neighbours are near each other, if many nodes tie."""
+    from scipy.spatial import KDTree
+
+    if len(parents) - parents.max() <= _MOST_IN_A_TIE:
+        return np.arange(len(parents))
+    return KDTree(places, leafsize=2).indices
 
 
 class Merges(NamedTuple):
@@ -12,43 +77,48 @@ class Merges(NamedTuple):
 
     alphas: list[float]
     parents: list[Indices]
+    places: tuple[Floats | None, ...] = ()  # of the clusters at each alpha, where they are known
 
     @classmethod
-    def of(cls, partitions: list[Indices], alphas: Floats) -> "Merges":
+    def of(
+        cls, partitions: list[Indices], alphas: Floats, centers: list[Floats] | None = None
+    ) -> "Merges":
         """Split each partition of the rows by all later ones, so that they are nested."""
         n = len(partitions[0])
         later: Indices = np.zeros(n, np.int64)
-        parents = []
+        parents, members = [], []
         for labels in [*reversed(partitions), np.arange(n)]:
-            _, firsts, parts = np.unique(
-                pair_keys(later, labels), return_index=True, return_inverse=True
-            )
+            keys = pair_keys(later, labels.astype(np.int64))
+            _, firsts, parts = np.unique(keys, return_index=True, return_inverse=True)
             order = np.argsort(firsts)
             parents.append(later[firsts[order]])
+            members.append(labels[firsts[order]])
             later = np.argsort(order)[parts]
-        return cls(alphas.tolist(), parents[:0:-1])
+        places = tuple(c[labels] for c, labels in zip(centers or [], members[-2::-1], strict=False))
+        return cls(alphas.tolist(), parents[:0:-1], places)
 
     def over(self, nodes: Indices) -> "Merges":
         """Return the tree of some rows, each of which has one of the leaves to stand for it."""
-        return Merges(self.alphas, [self.parents[0][nodes], *self.parents[1:]])
+        return self._replace(parents=[self.parents[0][nodes], *self.parents[1:]])
+
+    def followed_by(self, later: "Merges") -> "Merges":
+        """Put a tree of this one's last clusters on top of it."""
+        return Merges(
+            self.alphas + later.alphas, self.parents + later.parents, self.places + later.places
+        )
 
     def linkage(self) -> Floats:
         """Return SciPy's encoding of the tree, by the rules in `Path.linkage`."""
-        n = next_node = len(self.parents[0])
-        merges = [np.empty((0, 4))]
-        nodes, sizes = np.arange(n), np.ones(n)  # one entry for each subtree
-        root = np.zeros(self.parents[-1].max() + 1, np.int64)
+        forest, root = _Forest(len(self.parents[0])), np.zeros(self.parents[-1].max() + 1, np.int64)
         heights = [*self.alphas, 2 * self.alphas[-1] or 1.0]
-        for parents, height in zip([*self.parents, root], heights, strict=True):
-            order = np.argsort(parents, kind="stable")
-            parts, nodes, sizes = parents[order], nodes[order], sizes[order]
-            # Pair neighbours off round by round: a chain of ties would overflow SciPy's recursion.
-            while (joins := np.flatnonzero(parts[1:] == parts[:-1])).size:
-                left = joins[(joins - np.searchsorted(parts, parts[joins])) % 2 == 0]
-                sizes[left] += sizes[left + 1]
-                children = np.sort([nodes[left], nodes[left + 1]], axis=0)
-                merges.append(np.column_stack([*children, np.full(len(left), height), sizes[left]]))
-                nodes[left] = next_node + np.arange(len(left))
-                next_node += len(left)
-                parts, nodes, sizes = (np.delete(a, left + 1) for a in (parts, nodes, sizes))
-        return np.concatenate(merges)
+        places = [None, *(self.places or [None] * len(self.alphas))]
+        for step in zip([*self.parents, root], places, heights, strict=True):
+            forest.rise(*step)
+        return np.concatenate(forest.merges)
+
+
+def cut_linkage(linkage: Floats, k: int) -> Indices:
+    """Return the labels that are left before the last k - 1 merges, numbered by first row."""
+    n = len(linkage) + 1
+    children = linkage[: n - k, :2].astype(np.int64).ravel()
+    return label_components(np.column_stack([children, n + np.arange(2 * (n - k)) // 2]), 2 * n)[:n]

@@ -6,10 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from graphfuse.paths.linkage import Merges
+from graphfuse.paths.linkage import Merges, cut_linkage
 from graphfuse.solvers.solution import Solution
 from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.memory import HoldsArrays
+from graphfuse.support.validation import as_count
 
 
 class Point(NamedTuple):
@@ -97,15 +98,32 @@ class Path(HoldsArrays):
         """Return the merges as a SciPy linkage matrix, with alpha as the height.
 
         Clusters can split as alpha grows, so two rows merge at the first alpha from which they stay
-        together to the end of the path. Merges that tie share a height and are paired off in the
-        order of their first rows. Clusters still apart at the end, such as the components of a
-        disconnected graph, merge at twice the last alpha.
+        together to the end of the path. Merges that tie share a height, and those whose centres
+        were nearest at the alpha before come first. Clusters still apart at the end, such as the
+        components of a disconnected graph, merge at twice the last alpha.
 
         Returns
         -------
         ndarray of shape (n - 1, 4)
         """
-        return Merges.of([point.labels for point in self._points], self.alphas).linkage()
+        return merges_of(self._points).linkage()
+
+    def cut(self, k: int) -> Indices:
+        """Return exactly k clusters, by leaving out the last merges of `linkage`.
+
+        Parameters
+        ----------
+        k : int
+            The number of clusters, from 1 to the number of rows.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The labels, numbered by first row.
+        """
+        if (k := as_count("k", k)) > (n := len(self._points[0].labels)):
+            raise ValueError(f"k must be at most the {n} rows, but is {k}")
+        return cut_linkage(self.linkage(), k)
 
     def __repr__(self) -> str:
         first, last = self._points[0], self._points[-1]
@@ -113,6 +131,13 @@ class Path(HoldsArrays):
             f"Path({len(self)} alphas from {first.alpha:.3g} to {last.alpha:.3g}, "
             f"{first.n_clusters} to {last.n_clusters} clusters)"
         )
+
+
+def merges_of(points: Iterable[Point]) -> Merges:
+    """Return the tree of some points."""
+    ordered = sorted(points, key=operator.attrgetter("alpha"))
+    alphas, centers = np.array([p.alpha for p in ordered]), [p.cluster_centers for p in ordered]
+    return Merges.of([point.labels for point in ordered], alphas, centers)
 
 
 def points_of(path: Path) -> list[Point]:

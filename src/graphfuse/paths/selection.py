@@ -1,93 +1,116 @@
 """Choose clusters from a hierarchy: k of them, or as many as the data suggests.
 
-The first alpha with k groups is a poor choice: outliers count as groups while real ones merge. So
-only groups of some size count, the last stage with k of them is taken, and the fragments are
-attached. That is done for a few minimum sizes, and the result with the least loss is kept.
+No one alpha suits dense and sparse parts of the data alike. So each branch of the tree is cut at an
+alpha of its own, just before it meets another group of some size. Those cores grow until they hold
+every row, and are then joined across their widest necks, until only narrow ones are left.
 """
 
-import itertools
+import bisect
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from graphfuse.engine.contraction import pool_rows
 from graphfuse.engine.walk import Stage
-from graphfuse.graphs.search import exact_search
+from graphfuse.paths.attaching import (
+    attach,
+    by_majority,
+    heaviest,
+    kept_shares,
+    reconnect,
+    with_islands,
+)
 from graphfuse.paths.hierarchy import Hierarchy
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.paths.joining import Joins, entropy_terms, join
+from graphfuse.support.arrays import Array, Floats, Indices, sum_by_group
 
-_SHARES_OF_MEAN_SIZE = (1 / 3, 1 / 6, 1 / 12, 1 / 24, 1 / 48)
-# With no k given, a group counts from this share of the data, and the groups must hold most of it.
-_NOTABLE_SHARE, _COVERAGE = 0.02, 0.8
-_LIFETIME_AT_END = 8.0  # the components of the graph would otherwise last for ever
+# An edge's affinity is its weight over the median, capped and raised to a power: near copies of a
+# row bind no harder than close neighbours, and an edge across a gap hardly counts.
+_CAP, _POWER = 2.0, 3
+_CORE_SHARES = (1 / 3, 1 / 10, 1 / 30)  # of the mean cluster, if k is given
+_EVENNESS = 4  # the power of the entropy; with less, splitting off a few outliers wins
+_CORE_NECK = 0.05  # what a cut through a core is taken to cross
+_NEGLIGIBLE = 0.1  # of one row's affinity: a narrower neck is as good as none
+_FINE_ENOUGH = 5000  # nodes; borders that are drawn among more cost time and gain nothing
+_INTACT = 0.99  # of a cluster's mass: an alpha that fuses more of it with others is too large
 _FORMED = 0.99  # of its last mass: from then on a cluster only picks up outliers
 _CLEARANCE = 5  # until then flows only just fit through a cluster, and a solve is slow
+_LATE = 4  # times the usual alpha; the tail of a Gaussian cluster joins sooner
+
+
+class Wishes(NamedTuple):
+    """What the caller asks of the clusters."""
+
+    k: int | None = None
+    least_mass: float = 0.0
+    are_connected: bool = False
+    marks_outliers: bool = False
 
 
 class Choice(NamedTuple):
-    """Each row's cluster, an alpha that gives it, and the least mass that counted as a group."""
+    """Each row's cluster, an alpha that leaves them apart, and the least mass of a core."""
 
     labels: Indices
     alpha: float
     min_size: float
 
 
-def _heaviest(stage: Stage, k: int) -> Indices:
-    return np.sort(np.argsort(-stage.masses, kind="stable")[:k])
+def core_mass(masses: Floats) -> float:
+    """Return the mass from which a group counts, if no number of clusters is given."""
+    n = len(masses)
+    return float(np.median(masses)) * max(math.sqrt(n) / 2, min(5, n / 4), 2)
 
 
-def attach_fragments(stage: Stage, k: int) -> Indices:
-    """Keep the k heaviest groups. Each other joins the one that it has most edge weight to.
+class _Ground:
+    """The stage on which clusters are drawn, with affinities for weights."""
 
-    Fragments next to a cluster go first. Those with no path to one join the nearest mean.
-    """
-    owners, kept = np.full(len(stage.masses), -1), _heaviest(stage, k)
-    owners[kept] = np.arange(len(kept))
-    if len(kept) == len(owners):
-        return owners
-    links = scipy.sparse.csr_array((stage.weights, stage.edges.T), (len(owners),) * 2)
-    links = links + links.T
-    newest = kept
-    while len(newest):
-        reached = np.unique(links[newest].indices)
-        newest = reached[owners[reached] < 0]
-        near = links[newest].tocoo()
-        owned = owners[near.col] >= 0
-        pulls = near.data[owned], (near.row[owned], owners[near.col[owned]])
-        if len(newest):
-            owners[newest] = scipy.sparse.csr_array(pulls, (len(newest), len(kept))).argmax(axis=1)
-    if (stranded := owners < 0).any():
-        owners[stranded] = exact_search(stage.means[kept], stage.means[stranded], 1, 1)[:, 0]
-    return owners
+    def __init__(self, tree: Hierarchy, smallest_core: float, wishes: Wishes, latest: int) -> None:
+        rows, self._tree, self._wishes = tree.stages[0], tree, wishes
+        index = next(
+            (k for k, s in enumerate(tree.stages) if len(s.masses) <= _FINE_ENOUGH), latest
+        )
+        self.index = min(index, latest, tree.last_before_meeting(smallest_core))
+        positive = rows.weights[:: max(1, len(rows.weights) // 20_000)]
+        typical = (
+            np.median(positive[positive > 0]) if positive.any() else rows.weights.max(initial=1)
+        )
+        affinities = np.clip(rows.weights / typical, 1e-30, _CAP) ** _POWER * (rows.weights > 0)
+        groups = tree.to_rows(self.index, np.arange(len(tree.stages[self.index].masses)))
+        self.stage = Stage.of(rows.means, rows.masses, rows.edges, affinities, groups)
+        heads, tails = (np.bincount(ends, affinities, len(groups)) for ends in rows.edges.T)
+        self._volumes = sum_by_group(groups, np.add(heads, tails, dtype=np.float64))
 
+    def grow(self, seeds: Indices) -> Indices:
+        """Give every node an owner, and each island one of its own if clusters are connected."""
+        if self._wishes.are_connected or seeds.max() < 0:
+            seeds = with_islands(self.stage, seeds)
+        owners = attach(self.stage, seeds)
+        return reconnect(self.stage, owners) if self._wishes.are_connected else owners
 
-def _scatter_between(stage: Stage, owners: Indices, origin: Floats) -> float:
-    """Return the sum of squares between clusters: the more, the less is left within them."""
-    means, masses = pool_rows(stage.means - origin, stage.masses, owners)
-    return float(np.einsum("i,ij->", masses, means**2))
+    def contracted(self, owners: Indices) -> Stage:
+        """Return the graph of some clusters."""
+        return Stage.of(*self.stage[1:], owners)
 
+    def joined(self, seeds: Indices) -> tuple[Indices, Joins]:
+        """Grow cores, and join them."""
+        owners = self.grow(seeds)
+        volumes = sum_by_group(owners, self._volumes)
+        return owners, join(self.contracted(owners), volumes, self._wishes.least_mass)
 
-def _alpha_for(tree: Hierarchy, index: int, k: int) -> float:
-    """Return an alpha well past the first at which a stage's k heaviest groups have formed."""
-    cores = _heaviest(tree.stages[index], k)
-    owners = np.full(len(tree.stages[index].masses), -1)
-    owners[cores] = np.arange(len(cores))
-    needed, first = _FORMED * tree.stages[index].masses[cores], index
-    while first:
-        owners, largest = owners[tree.stages[first].parents], np.zeros(len(cores) + 1)
-        np.maximum.at(largest, owners, tree.stages[first - 1].masses)
-        if (largest[:-1] < needed).any():
-            break
-        first -= 1
-    low, high = tree.alphas[first], [*tree.alphas, math.inf][index + 1]
-    return min(_CLEARANCE * low, math.sqrt(low) * math.sqrt(high)) if low else 0.0
+    def limited(self, labels: Indices, most: int) -> Indices:
+        """Attach the clusters that no join could reach, if they are too many or too small."""
+        clusters = self.contracted(labels)
+        if not self._wishes.are_connected:
+            most = min(most, max(int(np.sum(clusters.masses >= self._wishes.least_mass)), 1))
+        return attach(clusters, heaviest(clusters.masses, most))[labels]
 
-
-def _choice(tree: Hierarchy, index: int, owners: Indices, min_size: float) -> Choice:
-    alpha = _alpha_for(tree, index, int(owners.max()) + 1)
-    return Choice(tree.to_rows(index, owners), alpha, min_size)
+    def cost(self, labels: Indices) -> tuple[int, float]:
+        """Rank clusterings by their count, then by the affinity that they cut over evenness."""
+        masses = sum_by_group(labels, self.stage.masses)
+        cut = self.stage.weights[np.not_equal(*labels[self.stage.edges.T])].sum()
+        entropy = max(float(entropy_terms(masses / masses.sum()).sum()), 1e-9)
+        return -len(masses), (cut / (self._volumes.sum() or 1) + 1e-9) / entropy**_EVENNESS
 
 
 def _last_with(tree: Hierarchy, k: int, min_size: float) -> int | None:
@@ -98,38 +121,82 @@ def _last_with(tree: Hierarchy, k: int, min_size: float) -> int | None:
     return None
 
 
-def find_clusters(tree: Hierarchy, k: int) -> Choice:
-    """Return k clusters, or every row on its own if there are fewer."""
-    sizes = np.multiply(_SHARES_OF_MEAN_SIZE[::-1], tree.stages[-1].masses.sum() / k)
-    found = {index: size for size in sizes if (index := _last_with(tree, k, size)) is not None}
-    found = found or {_last_with(tree, k, 0.0) or 0: 0.0}
-    owners = {index: attach_fragments(tree.stages[index], k) for index in sorted(found)}
-    origin = tree.stages[-1].means[0]
-    best = max(
-        owners, key=lambda index: _scatter_between(tree.stages[index], owners[index], origin)
-    )
-    return _choice(tree, best, owners[best], float(found[best]))
+def _alpha_for(tree: Hierarchy, index: int, k: int) -> float:
+    """Return an alpha well past the first at which a stage's k heaviest groups have formed."""
+    owners = heaviest(tree.stages[index].masses, k)
+    needed, first = _FORMED * tree.stages[index].masses[owners >= 0], index
+    while first:
+        owners, largest = owners[tree.stages[first].parents], np.zeros(len(needed) + 1)
+        np.maximum.at(largest, owners, tree.stages[first - 1].masses)
+        if (largest[:-1] < needed).any():
+            break
+        first -= 1
+    low, high = tree.alphas[first], [*tree.alphas, math.inf][index + 1]
+    return min(_CLEARANCE * low, math.sqrt(low) * math.sqrt(high)) if low else 0.0
 
 
-def suggest_clusters(tree: Hierarchy) -> Choice:
-    """Return the clusters that last over a wide range of alpha and divide the data evenly."""
-    stages, total = tree.stages, tree.stages[0].masses.sum()
-    min_size = max(_NOTABLE_SHARE * total, 2 * stages[0].masses.min())
-    shares = [stage.masses[stage.masses >= min_size] / total for stage in stages]
-    counts = [len(share) if share.sum() >= _COVERAGE else 0 for share in shares]
-    ends = [*tree.alphas[1:], _LIFETIME_AT_END * tree.alphas[-1]]
-    groups = itertools.groupby(range(1, len(stages)), counts.__getitem__)
-    runs = [(k, list(run)) for k, run in groups if k > 1]
+def _choice(tree: Hierarchy, base: int, labels: Indices, min_size: float) -> Choice:
+    """Find the last stage that leaves the clusters of stage `base` apart."""
+    masses = tree.stages[base].masses
 
-    def score(run: list[int]) -> float:
-        # The entropy keeps one small group beside all the rest from winning by lasting long.
-        entropy = -float(np.sum(shares[run[-1]] * np.log(shares[run[-1]])))
-        return entropy * math.log(ends[run[-1]] / tree.alphas[run[0]])
+    def mixes(index: int) -> bool:
+        groups = tree.to_rows(index, np.arange(len(tree.stages[index].masses)), base)
+        voted = by_majority(groups, labels, masses)[groups]
+        return bool(kept_shares(voted, labels, masses).min() < _INTACT)
 
-    k, run = max(runs, key=lambda item: score(item[1]), default=(1, [len(stages) - 1]))
-    return _choice(tree, run[-1], attach_fragments(stages[run[-1]], k), min_size)
+    index = bisect.bisect_left(range(len(tree.stages)), True, base + 1, key=mixes) - 1
+    alpha = _alpha_for(tree, index, int(labels.max()) + 1)
+    return Choice(tree.to_rows(base, labels), alpha, min_size)
 
 
-def choose_clusters(tree: Hierarchy, k: int | None) -> Choice:
+def _find(tree: Hierarchy, wishes: Wishes, k: int) -> Choice:
+    """Return k clusters, or as many as there can be."""
+    masses = tree.stages[0].masses
+    mean, pair = masses.sum() / k, 2 * masses.min()
+    sizes = sorted({max(share * mean, pair) for share in _CORE_SHARES})
+    levels = {_last_with(tree, k, share * mean) for share in _CORE_SHARES} - {None}
+    indices = sorted(index or 0 for index in levels or {_last_with(tree, k, 0.0)})
+    ground = _Ground(tree, sizes[0], wishes, indices[0])
+
+    def seedings() -> Iterator[Indices]:
+        for index in indices:
+            yield tree.to_rows(index, heaviest(tree.stages[index].masses, k), ground.index)
+        for size in sizes:
+            yield tree.cores(size, ground.index)
+
+    found = []
+    for seeds in seedings():
+        owners, joins = ground.joined(seeds)
+        n_joins = max(joins.n_nodes - k, joins.n_forced)
+        found.append(ground.limited(joins.labels(n_joins)[owners], k))
+    return _choice(tree, ground.index, min(found, key=ground.cost), sizes[0])
+
+
+def _suggest(tree: Hierarchy, wishes: Wishes) -> Choice:
+    """Stop joining where the necks narrow most, among clusterings that divide the data evenly."""
+    masses = tree.stages[0].masses
+    size = core_mass(masses)
+    size = min(size, max(wishes.least_mass, 2 * masses.min())) if wishes.least_mass else size
+    ground = _Ground(tree, size, wishes, len(tree.stages) - 1)
+    owners, joins = ground.joined(tree.cores(size, ground.index))
+    necks = np.append(_CORE_NECK, joins.necks[joins.n_forced :]) + _NEGLIGIBLE / len(masses)
+    scores = np.log(necks[:-1] / necks[1:]) * np.sqrt(joins.entropies[joins.n_forced :])
+    scores = scores[: max(joins.n_nodes - 1 - joins.n_forced, 1)]  # one cluster is the last resort
+    labels = joins.labels(joins.n_forced + int(scores.argmax()))[owners]
+    return _choice(tree, ground.index, ground.limited(labels, len(labels)), size)
+
+
+def choose_clusters(tree: Hierarchy, wishes: Wishes) -> Choice:
     """Return k clusters, or as many as the data suggests."""
-    return suggest_clusters(tree) if k is None else find_clusters(tree, k)
+    return _suggest(tree, wishes) if wishes.k is None else _find(tree, wishes, wishes.k)
+
+
+def find_outliers(tree: Hierarchy, labels: Indices, least_mass: float) -> Array:
+    """Mark the rows that join a group of some size far later than most of their cluster does."""
+    masses = tree.stages[0].masses
+    alphas = tree.joining_alphas(max(core_mass(masses), least_mass))
+    totals, order = sum_by_group(labels, masses), np.lexsort((alphas, labels))
+    counts = np.bincount(labels)
+    medians = alphas[order[np.cumsum(counts) - counts + counts // 2]]
+    usual = np.where(medians > 0, medians, np.median(alphas))  # 0 for many copies of one row
+    return (alphas > _LATE * usual[labels]) | (totals < least_mass)[labels]

@@ -14,7 +14,6 @@ import numpy as np
 
 from graphfuse.engine.walk import Stage
 from graphfuse.kernels.projections import make_feasible
-from graphfuse.losses.quadratic import Quadratic
 from graphfuse.solvers.certificate import Candidate, Certified, certify, offset_within_reach
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
@@ -66,7 +65,7 @@ class Stretch:
         masses = form.mean_curvatures
         targets = self._start.solution.centers + self._start.V / (2 * masses[:, None])
         stage = Stage.of(targets, masses, edges, weights, self._labels)
-        contracted = Problem(Quadratic(stage.means, stage.masses[:, None]), *stage[3:], p)
+        contracted = Problem.of_stage(stage, p)
         n_jobs = self._solver.work.options.n_jobs
         solver = Solver(contracted, Options(p, max_iter=_GUESSING_ITERATIONS, n_jobs=n_jobs))
         return bisect.bisect_left(

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from graphfuse.engine.walk import Stage
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.losses.base import Loss
@@ -42,6 +43,11 @@ class Problem(NamedTuple):
         if convex or allows_missing(loss):
             check_options_for_any_loss(options, loss)
         return cls(form, *arrays_of(graph), options.p, options.beta, options.s, convex)
+
+    @classmethod
+    def of_stage(cls, stage: Stage, p: float) -> "Problem":
+        """Return the squared loss of a contracted graph."""
+        return cls(Quadratic(stage.means, stage.masses[:, None]), stage.edges, stage.weights, p)
 
     @property
     def modulus(self) -> float:

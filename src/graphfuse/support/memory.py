@@ -26,12 +26,12 @@ def memory_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def require_memory(n_bytes: float, purpose: str) -> None:
+def require_memory(n_bytes: float, purpose: str, remedy: str = "") -> None:
     """Raise `TooLargeError` if `n_bytes` is beyond the limit."""
     if n_bytes > _ALWAYS_FITS and n_bytes > (limit := memory_limit()):
         raise TooLargeError(
             f"{purpose} needs about {n_bytes / 2**30:,.1f} GiB of memory, "
-            f"but this process may use {limit / 2**30:,.1f} GiB"
+            f"but this process may use {limit / 2**30:,.1f} GiB{remedy and '; '}{remedy}"
         )
 
 

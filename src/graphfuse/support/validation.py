@@ -13,9 +13,36 @@ from graphfuse.support.memory import require_memory
 LARGEST_VALUE = 1e140  # sums of squares must stay finite
 
 
+def is_sparse(values: Any) -> bool:
+    """Tell whether something is one of SciPy's sparse matrices."""
+    return hasattr(values, "tocsr")
+
+
+def as_sparse(name: str, values: Any) -> Any:
+    """Return a float64 CSR copy, with repeated entries summed and stored zeros kept."""
+    import scipy.sparse
+
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not values of type {values.dtype}")
+    if values.ndim != 2 or not min(values.shape):
+        raise ValueError(f"{name} must be a non-empty table, but has shape {values.shape}")
+    copy = scipy.sparse.csr_array(values, dtype=np.float64, copy=True)
+    copy.sum_duplicates()
+    return copy
+
+
+def require_dense_room(name: str, shape: tuple[int, ...], copies: float = 2) -> None:
+    """Refuse a sparse table whose dense copies cannot fit."""
+    require_memory(
+        8.0 * copies * math.prod(shape),
+        f"a solve is dense, so the sparse {name} with {shape[0]:,} x {shape[-1]:,} values",
+        "reduce its columns first, as with sklearn.decomposition.TruncatedSVD(100)",
+    )
+
+
 def as_real_array(name: str, values: Any) -> Array:
     """View `values` as an array of real numbers, without a copy where possible."""
-    if hasattr(values, "tocsr"):
+    if is_sparse(values):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.toarray()")
     if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill or drop them")
@@ -56,10 +83,13 @@ def finite_copy(name: str, array: Array) -> Floats:
 
 
 def as_table(name: str, values: Any, *, missing: bool | None = None) -> Floats:
-    """Return a finite n x d copy; a 1-D array is one column.
+    """Return a finite, dense n x d copy; a 1-D array is one column.
 
     `missing` is the caller's ``allow_missing``, if it has that option.
     """
+    if is_sparse(values):
+        require_dense_room(name, values.shape)
+        values = values.toarray()
     if missing and np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     array = as_real_array(name, values)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from graphfuse.graphs.components import edge_lengths
-from graphfuse.graphs.knn import weigh
 from graphfuse.graphs.lists import NeighborLists
+from graphfuse.graphs.weights import weigh
 from graphfuse.support.arrays import Indices, pair_keys, split_keys, union
 from graphfuse.support.journal import Journal
 from graphfuse.tracking.fit import Fit

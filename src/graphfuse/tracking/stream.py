@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphfuse.graphs.graph import Graph, arrays_of
-from graphfuse.graphs.knn import WEIGHTINGS, count_neighbors
+from graphfuse.graphs.knn import count_neighbors
 from graphfuse.graphs.lists import NeighborLists
 from graphfuse.graphs.rows import next_rows
+from graphfuse.graphs.weights import WEIGHTINGS
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.solvers.options import Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem

@@ -1,0 +1,143 @@
+"""The rule that chooses clusters, on the inputs that people have."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.csgraph import connected_components
+from sklearn import datasets
+from sklearn.metrics import adjusted_rand_score as agreement
+from sklearn.preprocessing import normalize
+from truth import blobs
+
+import graphfuse as gf
+
+THREE = np.arange(300) % 3
+
+
+@pytest.mark.parametrize("k", [2, None])
+def test_overlapping_gaussians_and_linked_rings(k):
+    rows, truth = datasets.make_blobs(3000, centers=[[0, 0], [4, 0]], random_state=0)
+    assert agreement(truth, gf.ConvexClustering(k).fit_predict(rows)) > 0.85
+    rng, truth = np.random.default_rng(0), np.arange(1000) % 2
+    turns = rng.uniform(0, 2 * np.pi, 1000)
+    rings = np.column_stack([np.cos(turns) + truth, *(np.sin(turns) * [truth, 1 - truth])])
+    rings += 0.08 * rng.normal(size=rings.shape)
+    assert agreement(truth, gf.ConvexClustering(k).fit_predict(rings)) == 1
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_matrix])
+def test_cosine_ignores_lengths(form):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.kron(np.eye(3, 4), np.ones(30))[THREE] * 0.5) * 1.0
+    rows = counts * rng.lognormal(0, 100, (300, 1)).clip(1e-200, 1e100)
+    model = gf.ConvexClustering(3, metric="cosine").fit(form(rows))
+    assert agreement(THREE, model.labels_) == 1
+    assert np.array_equal(model.predict(form(counts + np.eye(120)[-1])), model.labels_)
+    means = [normalize(counts)[model.labels_ == label].mean(axis=0) for label in range(3)]
+    np.testing.assert_allclose(model.cluster_centers_, normalize(means), atol=1e-12)
+    assert agreement(np.r_[THREE, THREE[:9]], model.partial_fit(form(counts[:9])).labels_) == 1
+
+
+def test_haversine_crosses_the_date_line_and_the_pole():
+    rng = np.random.default_rng(0)
+    degrees = np.array([[0, 180], [5, -170], [89, 0]])[THREE] + rng.normal(0, 0.2, (300, 2))
+    degrees[THREE == 2, 1] = rng.uniform(-180, 180, 100)
+    degrees[:, 1] = (degrees[:, 1] + 180) % 360 - 180
+    model = gf.ConvexClustering(3, metric="haversine").fit(np.radians(degrees))
+    assert agreement(THREE, model.labels_) == 1
+    assert np.array_equal(model.predict(np.radians([[0, -179], [0, 179]])), model.labels_[[0, 0]])
+    centre = np.degrees(model.cluster_centers_[model.labels_[0]])
+    assert abs(centre) == pytest.approx([0, 180], abs=0.1)
+
+
+@pytest.mark.parametrize("options", [{"n_clusters": 3}, {}, {"alpha": 20}, {"metric": "cosine"}])
+def test_missing_cells(options):
+    rows = blobs(300, 8, spread=0.1)
+    rows[np.random.default_rng(0).random(rows.shape) < 0.2] = np.nan
+    rows[THREE == 0, 0] = np.nan  # never measured in one cluster
+    model = gf.ConvexClustering(allow_missing=True, **options).fit(rows)
+    assert agreement(THREE, model.labels_) == 1
+    assert np.array_equal(model.predict(rows), model.labels_)
+    assert np.isfinite(model.cluster_centers_).all()
+    assert model.gap_ <= 1e-6 * model.objective_
+    assert model.linkage_.shape == (299, 4)
+    assert len(model.partial_fit(rows[:5]).labels_) == 305
+
+
+def test_the_certified_loss_leaves_the_missing_cells_out():
+    rows, graph = blobs(60, 3), gf.grid_graph((20, 3))
+    rows[::7, 1] = rows[5] = np.nan
+    model = gf.ConvexClustering(3, connectivity=graph, allow_missing=True).fit(rows)
+    exact = gf.solve(gf.SquaredLoss(rows, allow_missing=True), graph, model.alpha_)
+    assert model.objective_ == pytest.approx(exact.objective, rel=2e-6)
+
+
+@given(seed=st.integers(0, 1000), extra=st.none() | st.integers(0, 12), keep=st.floats(0.5, 1))
+def test_clusters_on_a_map_with_islands_are_connected(seed, extra, keep):
+    rng, edges = np.random.default_rng(seed), gf.grid_graph((12, 12)).edges
+    graph = gf.Graph(edges, rng.random(len(edges)) < keep, 146)
+    n_islands = connected_components(graph.to_sparse() > 0)[0]
+    k = None if extra is None else n_islands + extra
+    rows = rng.normal(size=(146, 2)) + 3 * (np.arange(146) % 12 < 4)[:, None]
+    labels = gf.ConvexClustering(k, connectivity=graph).fit_predict(rows)
+    inside = graph.to_sparse().toarray() * (labels == labels[:, None])
+    assert connected_components(inside)[0] == labels.max() + 1 == (k or labels.max() + 1)
+
+
+def test_fewer_clusters_than_islands_is_a_warning():
+    graph = gf.Graph([[0, 1], [2, 3]], n_nodes=5)
+    with pytest.warns(UserWarning, match="3 components, more than n_clusters=2"):
+        labels = gf.ConvexClustering(2, connectivity=graph).fit_predict([[0], [1], [8], [9], [7]])
+    assert labels.tolist() == [0, 0, 1, 1, 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"n_clusters": 2}, {"alpha": 5.0}])
+def test_small_groups_and_outliers(options):
+    centers = [[0, 0], [8, 0], [4, 9]]
+    rows, truth = datasets.make_blobs(
+        [300, 200, 30], 2, centers=centers, cluster_std=0.5, random_state=0
+    )
+    rows, truth = np.r_[rows, [[40, 0], [-25, 30], [0, -35]]], np.r_[truth, 2, 2, 2]
+    model = gf.ConvexClustering(min_cluster_size=50, **options)
+    assert np.bincount(model.fit_predict(rows)).min() >= 200
+    labels = model.set_params(label_noise=True).fit_predict(rows)
+    assert (labels[truth == 2] == -1).all()
+    assert agreement(truth, labels) > 0.95
+    assert sorted(model.cluster_centers_[:, 0]) == pytest.approx([0, 8], abs=0.1)
+    assert model.predict([[41, 0]]) == [-1]
+
+
+def test_a_wild_row_does_not_hide_the_clusters():
+    rows = blobs(300, 4, spread=0.2)
+    rows[7] = 1e12
+    labels = gf.ConvexClustering(3).fit_predict(rows)
+    assert agreement(np.delete(THREE, 7), np.delete(labels, 7)) == 1
+
+
+def test_partial_fit_notices_a_new_cluster():
+    rows = blobs(300, 4, spread=0.2)
+    model = gf.ConvexClustering().fit(rows[THREE < 2])
+    for batch in np.split(rows[THREE == 2], 20):
+        model.partial_fit(batch)
+    assert agreement(np.r_[THREE[THREE < 2], [2] * 100], model.labels_) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "rows", "message"),
+    [
+        ({"metric": "manhattan"}, [[1, 2]], "metric must be one of"),
+        ({"metric": "cosine"}, [[1, 2], [0, 0]], "all zero in row 1"),
+        ({"metric": "haversine"}, [[51.5, 0]], r"radians.*X\[0, 0\] is 51.5"),
+        ({"metric": "haversine"}, [[0, 0, 0]], "two columns"),
+        ({}, [[1, np.nan], [1, 2]], "allow_missing=True"),
+        ({"allow_missing": True}, [[1, np.nan], [2, np.nan]], "nothing observed in column 1"),
+        ({"allow_missing": True}, [[np.nan, np.nan], [1, 2]], "nothing observed in row 0"),
+        ({"min_cluster_size": 3}, [[1], [2]], "min_cluster_size=3 is too large"),
+        ({}, scipy.sparse.eye(10**6), r"1,000,000 x 1,000,000.*GiB.*TruncatedSVD"),
+    ],
+)
+def test_bad_input(options, rows, message):
+    with pytest.raises(ValueError, match=message):
+        gf.ConvexClustering(**options).fit(rows)
