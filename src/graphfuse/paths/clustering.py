@@ -15,7 +15,8 @@ from graphfuse.paths.attaching import (
     with_islands,
 )
 from graphfuse.paths.hierarchy import Hierarchy, Sketch
-from graphfuse.paths.selection import Wishes, choose_clusters, core_mass, find_outliers
+from graphfuse.paths.outliers import find_outliers
+from graphfuse.paths.selection import Wishes, choose_clusters, core_mass
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution

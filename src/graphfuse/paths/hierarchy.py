@@ -117,13 +117,6 @@ class Hierarchy(NamedTuple):
             owners = owners if stage is stages[0] else owners[stage.parents]
         return owners
 
-    def joining_alphas(self, mass: float) -> Floats:
-        """Return the first alpha at which each row is in a group of this mass, or inf."""
-        alphas = np.full(len(self.stages[-1].masses), np.inf)
-        for alpha, stage in zip(self.alphas[::-1], self.stages[::-1], strict=True):
-            alphas = np.where(stage.masses >= mass, alpha, alphas)[stage.parents]
-        return alphas
-
     def groupings(self, alpha: float) -> list[Indices]:
         """Return coarse levels for a solve: groups of the rows, groups of those, and so on."""
         found, groups = [], self.stages[0].parents

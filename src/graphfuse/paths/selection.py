@@ -23,11 +23,11 @@ from graphfuse.paths.attaching import (
 )
 from graphfuse.paths.hierarchy import Hierarchy
 from graphfuse.paths.joining import Joins, entropy_terms, join
-from graphfuse.support.arrays import Array, Floats, Indices, sum_by_group
+from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
-# An edge's affinity is its weight over the median, capped and raised to a power: near copies of a
+# An edge's affinity is its weight over the median, capped and cubed: near copies of a
 # row bind no harder than close neighbours, and an edge across a gap hardly counts.
-_CAP, _POWER = 2.0, 3
+_CAP = 2.0
 _CORE_SHARES = (1 / 3, 1 / 10, 1 / 30)  # of the mean cluster, if k is given
 _EVENNESS = 4  # the power of the entropy; with less, splitting off a few outliers wins
 _CORE_NECK = 0.05  # what a cut through a core is taken to cross
@@ -36,7 +36,6 @@ _FINE_ENOUGH = 5000  # nodes; borders that are drawn among more cost time and ga
 _INTACT = 0.99  # of a cluster's mass: an alpha that fuses more of it with others is too large
 _FORMED = 0.99  # of its last mass: from then on a cluster only picks up outliers
 _CLEARANCE = 5  # until then flows only just fit through a cluster, and a solve is slow
-_LATE = 4  # times the usual alpha; the tail of a Gaussian cluster joins sooner
 
 
 class Wishes(NamedTuple):
@@ -75,7 +74,9 @@ class _Ground:
         typical = (
             np.median(positive[positive > 0]) if positive.any() else rows.weights.max(initial=1)
         )
-        affinities = np.clip(rows.weights / typical, 1e-30, _CAP) ** _POWER * (rows.weights > 0)
+        affinities = np.minimum(rows.weights / typical, _CAP)
+        affinities *= affinities * affinities
+        affinities += 1e-90 * (rows.weights > 0)  # or a light edge would underflow to none
         groups = tree.to_rows(self.index, np.arange(len(tree.stages[self.index].masses)))
         self.stage = Stage.of(rows.means, rows.masses, rows.edges, affinities, groups)
         heads, tails = (np.bincount(ends, affinities, len(groups)) for ends in rows.edges.T)
@@ -100,10 +101,16 @@ class _Ground:
 
     def limited(self, labels: Indices, most: int) -> Indices:
         """Attach the clusters that no join could reach, if they are too many or too small."""
-        clusters = self.contracted(labels)
+        masses = sum_by_group(labels, self.stage.masses)
         if not self._wishes.are_connected:
-            most = min(most, max(int(np.sum(clusters.masses >= self._wishes.least_mass)), 1))
-        return attach(clusters, heaviest(clusters.masses, most))[labels]
+            most = min(most, max(int(np.sum(masses >= self._wishes.least_mass)), 1))
+        if most >= len(masses):
+            return labels
+        return attach(self.contracted(labels), heaviest(masses, most))[labels]
+
+    def are_components(self, labels: Indices) -> bool:
+        """Tell whether clusters cut no edge, so that no others can cost less."""
+        return not np.not_equal(*labels[self.stage.edges.T]).any()
 
     def cost(self, labels: Indices) -> tuple[int, float]:
         """Rank clusterings by their count, then by the affinity that they cut over evenness."""
@@ -168,8 +175,11 @@ def _find(tree: Hierarchy, wishes: Wishes, k: int) -> Choice:
     for seeds in seedings():
         owners, joins = ground.joined(seeds)
         n_joins = max(joins.n_nodes - k, joins.n_forced)
-        found.append(ground.limited(joins.labels(n_joins)[owners], k))
-    return _choice(tree, ground.index, min(found, key=ground.cost), sizes[0])
+        labels = ground.limited(joins.labels(n_joins)[owners], k)
+        found.append((ground.cost(labels), labels))
+        if ground.are_components(labels) and labels.max() + 1 == k:
+            break
+    return _choice(tree, ground.index, min(found, key=lambda pair: pair[0])[1], sizes[0])
 
 
 def _suggest(tree: Hierarchy, wishes: Wishes) -> Choice:
@@ -189,14 +199,3 @@ def _suggest(tree: Hierarchy, wishes: Wishes) -> Choice:
 def choose_clusters(tree: Hierarchy, wishes: Wishes) -> Choice:
     """Return k clusters, or as many as the data suggests."""
     return _suggest(tree, wishes) if wishes.k is None else _find(tree, wishes, wishes.k)
-
-
-def find_outliers(tree: Hierarchy, labels: Indices, least_mass: float) -> Array:
-    """Mark the rows that join a group of some size far later than most of their cluster does."""
-    masses = tree.stages[0].masses
-    alphas = tree.joining_alphas(max(core_mass(masses), least_mass))
-    totals, order = sum_by_group(labels, masses), np.lexsort((alphas, labels))
-    counts = np.bincount(labels)
-    medians = alphas[order[np.cumsum(counts) - counts + counts // 2]]
-    usual = np.where(medians > 0, medians, np.median(alphas))  # 0 for many copies of one row
-    return (alphas > _LATE * usual[labels]) | (totals < least_mass)[labels]
