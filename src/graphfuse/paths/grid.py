@@ -19,7 +19,7 @@ from graphfuse.support.arrays import Floats
 _JUMP = 1.5  # a step in which the count falls by more than this factor is halved,
 _FINEST_STEP = 1.1  # down to this ratio of alphas
 LAST_MERGES, _LAST_STEP = 20, 1.01  # so many merges at the end are found to this ratio
-_AIM = 1.0015  # how far to either side of a guessed merge the next two alphas lie
+_GUESS_STEP, _BEYOND = 1.001, 20  # how finely a merge is guessed; and the steps past an interval
 _WORTH_GUESSING = 50_000  # values in the dual; a smaller problem is as quick to solve itself
 _LARGEST_ALPHA = 1e150
 
@@ -52,19 +52,25 @@ class AutomaticGrid:
         """Guess from the contracted graph where the next merge is, to close in from both sides."""
         form, edges, weights, p, beta, _, convex = problem = self._problem
         is_plain = form.is_isotropic and not (beta or convex)
-        if not is_plain or problem.size < _WORTH_GUESSING or low.n_clusters > 2 * LAST_MERGES:
+        if (
+            not is_plain
+            or problem.size < _WORTH_GUESSING
+            or low.n_clusters > self._fewest + LAST_MERGES
+        ):
             return None
         stage = Stage.of(
             form.center, form.mean_curvatures, edges, weights, low.labels.astype(np.int64)
         )
         solver = Solver(Problem.of_stage(stage, p), Options(p, tol=1e-9, max_iter=2000, n_jobs=1))
-        count = math.ceil(math.log(high.alpha / low.alpha) / math.log(_AIM))
-        alphas = np.geomspace(low.alpha, high.alpha, count + 1).tolist()
+        count = math.ceil(math.log(high.alpha / low.alpha) / math.log(_GUESS_STEP)) + _BEYOND
+        alphas = (low.alpha * _GUESS_STEP ** np.arange(count)).tolist()
         at = bisect.bisect(alphas, False, key=lambda a: solver.solve(a).n_clusters < low.n_clusters)
-        if not 0 < at <= count:
+        if not 0 < at < count:
             return None
-        guess = alphas[at - 1] / _AIM if at > 3 else alphas[at] * _AIM
-        return guess if low.alpha < guess < high.alpha else None
+        # A solve to the usual tolerance shows a merge a little early, so the bracket lies low.
+        bracket = 1 + 0.9 * (_LAST_STEP - 1)
+        below = min(alphas[at], high.alpha) / bracket
+        return below if below > low.alpha * _GUESS_STEP**2 else low.alpha * bracket
 
     def next_alpha(self, points: Sequence[Point]) -> float | None:
         """Return the alpha to solve next, or None at the end."""
