@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import graphfuse as gf
-from benchmarks import data, fits, peer_worker, signals
+from benchmarks import conic, data, fits, peer_worker, signals
 from benchmarks.report import header, row
 from benchmarks.suite.workloads import best_times, graph_of, points
 
@@ -26,7 +26,12 @@ ALPHAS = {
     "ccmm": {"digits": (0.3, 1, 3)} | MOONS | PUBLIC | BLOBS,
     "cut-pursuit": {"digits": (0.06, 0.2, 0.6)} | MOONS | PUBLIC,
 }
-WHOLE_CALLS = {"fit": fits.whole_fits, "million": fits.million_rows, "signals": signals.run}
+WHOLE_CALLS = {
+    "fit": fits.whole_fits,
+    "million": fits.million_rows,
+    "signals": signals.run,
+    "losses": conic.run,
+}
 CLARABEL = [
     ("segment", {"p": 1}),
     ("segment", {"p": 2}),

@@ -1,12 +1,13 @@
 """The estimators against their usual rivals, and convergence on every public data set."""
 
 import argparse
+import importlib.util
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
-from sklearn import datasets
-from sklearn.cluster import AgglomerativeClustering
+from sklearn.cluster import HDBSCAN, AgglomerativeClustering, KMeans, SpectralClustering
 from sklearn.linear_model import Ridge
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import cross_val_score
@@ -14,29 +15,39 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.preprocessing import scale
 
 import graphfuse as gf
-from benchmarks import data
+from benchmarks import data, fits
 from benchmarks.report import header, row
 
 
-def clustering(folder):
-    def standardised(features, labels):
-        return scale(features), labels
+def labelled_sets(folder):
+    """Yield each set's name, rows and classes. Real data is standardised; class -1 is noise."""
+    for file in sorted(folder.glob("labelled/*/*.npz")):
+        X, y = (np.load(file)[name] for name in "Xy")
+        yield file.stem, scale(X[:, X.std(axis=0) > 0]) if file.parent.name == "real" else X, y
 
-    sets = {
-        "iris": datasets.load_iris(return_X_y=True),
-        "wine, standardised": standardised(*datasets.load_wine(return_X_y=True)),
-        "jain": data.load(folder, "moon"),
-        "segment, standardised": standardised(*data.load(folder, "segment")),
-        "digits": datasets.load_digits(return_X_y=True),
+
+def clustering(folder):
+    models = {
+        "ours": lambda k, n: gf.ConvexClustering(k),
+        "spectral": lambda k, n: SpectralClustering(
+            k, affinity="nearest_neighbors", random_state=0
+        ),
+        "Ward": lambda k, n: AgglomerativeClustering(k),
+        "k-means": lambda k, n: KMeans(k, n_init=10, random_state=0),
+        "ours, no k": lambda k, n: gf.ConvexClustering(),
+        "HDBSCAN, no k": lambda k, n: HDBSCAN(max(n // 100, 5), min_samples=5, copy=True),
     }
-    header("Adjusted Rand index", "data", "true k", "ConvexClustering", "Ward", "k when not given")
+    if importlib.util.find_spec("genieclust"):
+        models = {"ours": models["ours"], "Genie": fits.genie} | models
+    header("Adjusted Rand index", "data", "k", *models, "our k")
     scores = []
-    for name, (X, y) in sets.items():
-        k = len(set(y))
-        models = gf.ConvexClustering(k), AgglomerativeClustering(k)
-        scores.append([adjusted_rand_score(y, model.fit_predict(X)) for model in models])
-        row(name, k, *np.round(scores[-1], 2), gf.ConvexClustering().fit(X).n_clusters_)
-    row("mean", "", *np.mean(scores, axis=0).round(2), "")
+    for name, X, y in labelled_sets(folder):
+        k, known = len(set(y[y >= 0])), y >= 0
+        with warnings.catch_warnings(action="ignore"):
+            found = {key: make(k, len(X)).fit_predict(X) for key, make in models.items()}
+        scores.append([adjusted_rand_score(y[known], labels[known]) for labels in found.values()])
+        row(name, k, *(f"{score:z.2f}" for score in scores[-1]), found["ours, no k"].max() + 1)
+    row("mean", "", *(f"{score:.2f}" for score in np.mean(scores, axis=0)), "")
 
 
 def regression(folder):
@@ -47,6 +58,7 @@ def regression(folder):
     header("Sacramento, 200 rows held out, five splits", "model", "test MSE")
     for name, model, columns in [
         ("NetworkLassoRegressor", gf.NetworkLassoRegressor(graph_features=[3, 4]), X),
+        ('the same, alpha="auto"', gf.NetworkLassoRegressor("auto", graph_features=[3, 4]), X),
         ("5 neighbours by position", KNeighborsRegressor(5), X[:, 3:]),
         ("one ridge model", Ridge(0.1), X[:, :3]),
     ]:
@@ -85,5 +97,7 @@ def convergence(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of the public data sets")
-    for part in (clustering, regression, convergence):
-        part(parser.parse_args().data)
+    parts = {part.__name__: part for part in (clustering, regression, convergence)}
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    for name in (args := parser.parse_args()).parts:
+        parts[name](args.data)

@@ -22,6 +22,7 @@ from benchmarks.suite import tracking as streams
 from benchmarks.suite.workloads import best_times, problem, wide_problem
 from graphfuse.kernels.jit import ParallelKernel
 from graphfuse.kernels.threads import allowed_threads, thread_team
+from graphfuse.solvers.methods.accelerated import Accelerated
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver
@@ -33,14 +34,15 @@ def solving(*arguments, **options):
 
 def serial_fraction(solve):
     """Return the share of a one-thread solve that more threads could not take."""
-    call, shared = ParallelKernel.__call__, [0.0]
+    call, shared, is_wide = ParallelKernel.__call__, [0.0], solve.args[0].shape[1] >= 64
 
     def timed(kernel, *arguments):
         started = time.perf_counter()
-        call(kernel, *arguments)
+        result = call(kernel, *arguments)
         # These two split only by feature, which narrow data cannot.
-        if kernel.serial.__name__ not in ("average_lanes", "scatter_dual"):
+        if is_wide or kernel.serial.__name__ not in ("average_lanes", "scatter_dual"):
             shared[0] += time.perf_counter() - started
+        return result
 
     with mock.patch.object(ParallelKernel, "__call__", timed):
         started = time.perf_counter()
@@ -85,10 +87,8 @@ def threads():
         solve = solving(*problem(name), alpha, p)
         calls = functools.partial(solve, n_jobs=1), solve, *control_jobs()
         one, every, control_one, control_every = best_times(*calls, seconds=6)
-        fraction = (
-            f"{serial_fraction(solve):.0%}" if name.startswith(("moons", "blobs-200000")) else ""
-        )
-        row(name, p, alpha, one, every, one / every, control_one / control_every, fraction)
+        figures = one, every, one / every, control_one / control_every
+        row(name, p, alpha, *figures, f"{min(serial_fraction(solve) for _ in range(3)):.0%}")
 
 
 def routes():
@@ -161,7 +161,7 @@ def bandwidth():
         options = Options(p, tol=1e-2, n_jobs=1)
         solver = Solver(Problem.of(loss, graph, options), options)
         solver.solve(0.1)
-        level = solver._methods[-1]._level
+        level = next(m._level for m in solver._methods if isinstance(m, Accelerated))
         flows = level.flows
         sweeping, copying = best_times(functools.partial(level.advance, 4), copy)
         # A pair of sweeps makes five passes over a flow, and two over 12 bytes an edge.
