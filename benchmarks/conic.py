@@ -1,6 +1,7 @@
 """The losses that are not quadratic, and biclustering, beside Clarabel through CVXPY."""
 
 import functools
+import itertools
 
 import numpy as np
 from scipy.special import xlogy
@@ -52,21 +53,21 @@ def compare(cells, objective, call, value):
     row(*cells, theirs, ours, theirs / ours, f"{value / problem.value - 1:.0e}")
 
 
-def run():
+def run(workloads=("moons-2000", "blobs-2000-8")):
     import cvxpy as cp
 
-    names = "loss", "rows", "p", "its s", "our s", "speed-up", "our objective over its, less 1"
+    names = "loss", "data", "p", "its s", "our s", "speed-up", "our objective over its, less 1"
     header(f"Against Clarabel, alpha {ALPHA}", *names)
     for name in LOSSES:
-        for n_rows, p in ((2000, 1), (2000, 2), (20_000, 1), (20_000, 2)):
-            loss, _, _, graph = pair(name, n_rows)
+        for data, p in itertools.product(workloads, (1, 2)):
+            loss, _, _, graph = pair(name, data)
             if p == 1 or loss.shape[1] > 1:
                 X, call = (
                     cp.Variable(loss.shape),
                     functools.partial(gf.solve, loss, graph, ALPHA, p),
                 )
                 objective = expression(name, loss, X) + ALPHA * fusion(X, graph, p)
-                compare((name, n_rows, p), objective, call, call().objective)
+                compare((name, data, p), objective, call, call().objective)
     rng = np.random.default_rng(0)
     table = np.tile(rng.normal(size=(4, 2)), (500, 4)) + 0.5 * rng.normal(size=(2000, 8))
     for p in (1, 2):
@@ -76,4 +77,4 @@ def run():
             cp.sum_squares(X - table) + ALPHA * penalty,
             functools.partial(model.fit, table),
         )
-        compare(("biclustering, 8 columns", 2000, p), objective, call, model.objective_)
+        compare(("biclustering", "2,000 x 8", p), objective, call, model.objective_)

@@ -12,22 +12,24 @@ LOSSES = ["missing", "huber", "logistic", "poisson", "binomial"]
 
 
 @functools.cache
-def _moons(n_rows):
-    rows, classes = labelled(f"moons-{n_rows}")
-    return rows, classes, graph_of(rows)
+def _workload(data):
+    rows, classes = labelled(data)
+    rows = rows if data.startswith("moons") else rows / rows.std()
+    return rows, classes % 2, graph_of(rows)
 
 
-def pair(name, n_rows):
-    """Return a loss on the moons' graph, a squared loss, its multiple of alpha, and the graph."""
-    (rows, classes, graph), rng = _moons(n_rows), np.random.default_rng(0)
-    sizes, shares = rng.integers(5, 50, n_rows), 0.1 + 0.2 * classes + 0.05 * rows[:, 0]
+def pair(name, data):
+    """Return a loss on the data's graph, a squared loss, its multiple of alpha, and the graph."""
+    (rows, classes, graph), rng = _workload(data), np.random.default_rng(0)
     if name in ("poisson", "binomial"):
-        shares = shares.clip(0.01)
+        columns = rows[:, :1] if data.startswith("moons") else rows
+        sizes = rng.integers(5, 50, (len(rows), 1))
+        shares = (0.1 + 0.2 * classes[:, None] + 0.05 * columns).clip(0.01)
         counts = rng.poisson(sizes * shares) if name == "poisson" else rng.binomial(sizes, shares)
         loss = (gf.PoissonLoss if name == "poisson" else gf.BinomialLoss)(counts, sizes)
         return loss, gf.SquaredLoss(counts / sizes, sizes), 2, graph
     if name == "logistic":
-        flipped = classes ^ (rng.random(n_rows) < 0.1)
+        flipped = classes ^ (rng.random(len(rows)) < 0.1)
         return gf.LogisticLoss(rows, flipped, 0.05), gf.SquaredLoss(rows), 1, graph
     if name == "missing":
         gaps = np.where(rng.random(rows.shape) < 0.2, np.nan, rows)
@@ -38,7 +40,7 @@ def pair(name, n_rows):
 
 def time_pair(name, n_rows, alpha, p, seconds=1.0):
     """Return the seconds of the loss, and those of the squared loss."""
-    loss, squared, multiple, graph = pair(name, n_rows)
+    loss, squared, multiple, graph = pair(name, f"moons-{n_rows}")
     return best_times(
         lambda: gf.solve(loss, graph, alpha, p),
         lambda: gf.solve(squared, graph, multiple * alpha, p),

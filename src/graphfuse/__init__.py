@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from graphfuse.estimators.clustering import ConvexClustering
     from graphfuse.estimators.regression import NetworkLassoRegressor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BinomialLoss",
     "Change",
