@@ -41,6 +41,7 @@ class WithMomentum:
 
     def __init__(self, relay: Relay) -> None:
         self._relay, self._sweeps, self._step = relay, _SWEEPS, relay.step
+        self.ignores_surges = False
         self.resume()
 
     def resume(self) -> None:
@@ -61,7 +62,8 @@ class WithMomentum:
                 self._adapt(X)
             relay.follow(X, _SHARE)
             age = relay.flows.ages[0]
-            if (move := relay.move / (age + _HEAD_START)) > _SURGE * self._least_move:
+            move = relay.move / (age + _HEAD_START)
+            if move > _SURGE * self._least_move and not self.ignores_surges:
                 self._drop_momentum()
             elif age:
                 self._least_move = min(self._least_move, move)
@@ -134,11 +136,22 @@ class Paces:
         """Take some steps. Return the iterations done by then, and whether a check is due."""
         return self._paces[self._chosen].advance(done, budget)
 
-    def note_check(self, done: int, gap: float, goal: float) -> None:
-        """Take note of a gap that has missed the goal."""
+    def resume(self) -> None:
+        """Go on from flows that something else has changed."""
+        self._paces[self._chosen].resume()
+
+    def note_check(self, done: int, gap: float, goal: float, is_routing: bool) -> None:
+        """Take note of a gap that has missed the goal.
+
+        If all that is left is to route flow through the clusters, only unbroken momentum helps.
+        """
         self._paces[self._chosen].note_check(done, gap, goal)
         self._checks.append((done, min(gap, 1e300)))
-        if done < max(_FIRST_TRIAL, (1 + _TRIAL) * self._checks[0][0]):
+        self._paces[0].ignores_surges = is_routing
+        if is_routing and self._chosen:
+            self._chosen = 0
+            self.resume()
+        if is_routing or done < max(_FIRST_TRIAL, (1 + _TRIAL) * self._checks[0][0]):
             return
         recent = [check for check in self._checks if check[0] * (1 + _TRIAL) <= done][-1]
         # The power of the iterations by which the gap fell; the other pace's record grows stale.

@@ -24,6 +24,9 @@ from graphfuse.support.arrays import Floats
 _COARSE_STEPS, _COARSE_SHARE = 3, 1.5  # each cuts the error across long clusters about fivefold
 _COARSE_TOLERANCE, _SMOOTHING = 1e-4, 4  # the goal of such a step, and the sweeps after it
 _WARM_ITERATIONS = 16  # what a warm start gets before the coarse levels
+_LONG_RUN = 100  # iterations; from here, a gap that lies on the edges is flow still to be routed
+_QUIET = 0.01  # of the goal: the loss's own steps are then too small to matter
+_STALLED, _REROUTES = 2 / 3, 3  # of the gap at the last check; more reroutes only undo the sweeps
 _SETTLED = 30  # goals; an objective that changes less between checks is nearly good enough
 _EDGE_SHARE = 0.7  # of the goal; polishing does nothing for the edges' part of the gap
 _BEST_POLISH = 1e-3  # of the gap: the least that polishing has been seen to leave
@@ -187,6 +190,8 @@ class Reflections:
         budget = monitor.remaining if pause is None else min(pause, monitor.remaining)
         paces, done, is_due = Paces(relay), 0, feasible or not budget
         last, relay.move = Terms(math.inf, math.inf), math.inf
+        # With a modulus, a loss that is soft beside its step loses more by the wait than it gains.
+        n_reroutes = _REROUTES * (level.is_long and not (self._exact or self._problem.modulus))
         self._polish_leaves = math.inf if self._problem.modulus else _BEST_POLISH
         while True:
             if is_due or done >= budget:
@@ -202,13 +207,29 @@ class Reflections:
                 is_close = now.gap < _FLOAT32_GAP * abs(now.objective)
                 if done > _LONGEST_FLOAT32_RUN or (is_close and now.gap > last.gap / 2):
                     self._promote()
-                paces.note_check(done, now.gap, goal)
+                is_on_edges = done > _LONG_RUN and edge_gap > now.gap / 2
+                is_quiet = relay.move * relay.energy < _QUIET * goal
+                paces.note_check(done, now.gap, goal, is_on_edges and is_quiet)
+                if is_on_edges and now.gap > _STALLED * last.gap and n_reroutes:
+                    done, n_reroutes = done + self._reroute(monitor, budget - done), n_reroutes - 1
+                    paces.resume()
                 last = now
             before, (done, is_due) = done, paces.advance(done, budget)
             monitor.n_iter += done - before
             if is_due or flows.dtype == np.float32:
                 level.resync(flows.all_blocks)
                 level.resync(flows.all_blocks, last=True)
+
+    def _reroute(self, monitor: Monitor, budget: int) -> int:
+        """Correct the flows coarsely and sweep on a target that is held. Return the iterations."""
+        level, goal = self._relay.level, Monitor(budget, max(monitor.tol, 1e-6))
+        self._relay.publish_target()
+        level.restart()
+        level.start_coarsely(goal, True)
+        level.restart()
+        level.advance(count := min(monitor.n_iter // 2, goal.remaining))
+        monitor.n_iter += goal.n_iter + count
+        return goal.n_iter + count
 
     def _polish(self, gap: float, edge_gap: float, goal: float) -> bool:
         """Polish the dual if that may meet the goal, and tell whether it did."""
