@@ -16,10 +16,7 @@ from graphfuse.cli.pictures import Picture
 from graphfuse.support.arrays import Array
 
 
-def _fit(values: Array, args: Namespace) -> Any:
-    graph = None
-    if args.edges or args.connect:
-        graph = inputs.build_graph(inputs.places_of(values, args), args)
+def _fit(values: Array, graph: graphfuse.Graph | None, args: Namespace) -> Any:
     names = "alpha n_neighbors weights metric allow_missing min_cluster_size label_noise"
     settings = {name: getattr(args, name) for name in names.split()} | inputs.solver_options(args)
     return graphfuse.ConvexClustering(args.n_clusters, connectivity=graph, **settings).fit(values)
@@ -38,26 +35,25 @@ def cluster(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
             raise ValueError(f"--{name} needs --alpha{rest * (args.alpha is not None)}")
     data = inputs.select(inputs.open_table(args.data, args), args)
     progress.show(f"clustering {len(data.values):,} rows")
-    if is_one_solve:
+    has_own_graph = args.edges or args.connect
+    if is_one_solve or has_own_graph or (args.plot and not draws_tree):
         graph = inputs.build_graph(places := inputs.places_of(data.values, args), args)
-        loss, options = (
-            inputs.build_loss(data.values, places, graph, args),
-            inputs.solver_options(args),
-        )
+    if is_one_solve:
+        loss = inputs.build_loss(data.values, places, graph, args)
+        options = inputs.solver_options(args)
         solution = graphfuse.solve(loss, graph, args.alpha, callback=progress.callback, **options)
         labels, figures = solution.labels, describe(solution)
         if args.save:
             graphfuse.save(args.save, solution)
     else:
-        model = _fit(data.values, args)
+        model = _fit(data.values, graph if has_own_graph else None, args)
         labels, figures = model.labels_, describe_fit(model)
     if args.out:
         write_csv(args.out, [*data.ids.items(), ("label", labels.tolist())])
     if draws_tree:
         picture.draw("dendrogram", model, row_names=data.row_names)
     elif args.plot:
-        places = inputs.places_of(data.values, args)
-        picture.draw("clusters", places, inputs.build_graph(places, args), labels)
+        picture.draw("clusters", places, graph, labels)
     return {"n_rows": len(labels), "n_features": len(data.names)} | figures
 
 

@@ -44,8 +44,13 @@ class Stage(NamedTuple):
         contraction = Contraction.of(heads, tails, weights, groups, len(totals))
         return cls(groups, means, totals, contraction.edges, contraction.weights)
 
+    def contract(self, groups: Indices) -> "Stage":
+        """Return the graph of some groups of this stage's nodes."""
+        return Stage.of(self.means, self.masses, self.edges, self.weights, groups)
 
-def _entropy(masses: Floats) -> float:
+
+def entropy_of(masses: Floats) -> float:
+    """Return how evenly the mass is divided, in nats."""
     shares = masses / masses.sum()
     return -float(np.sum(shares * np.log(np.maximum(shares, 1e-300))))
 
@@ -56,13 +61,13 @@ def walk(sweeps: Sweeps, factor: float, first: float) -> Iterator[tuple[float, S
     Nothing fuses below `factor`, and little below `first`.
     """
     masses, step = sweeps.flows.row_masses(), math.log(first / factor) + _WIDEST_STEP
-    entropy, ceiling = _entropy(masses), math.inf
+    entropy, ceiling = entropy_of(masses), math.inf
     while factor < _LARGEST_FACTOR:
         flows, trial = sweeps.flows, factor * math.exp(step)
         flows.set_factor(trial)
         sweeps.settle(_TOLERANCE, _MOST_ITERATIONS)
         groups, count = sweeps.groups()
-        fall = entropy - _entropy(sum_by_group(groups, masses))
+        fall = entropy - entropy_of(sum_by_group(groups, masses))
         aim = _LEAST_FALL + _FALL_PER_NAT * max(entropy - _FEW_CLUSTERS, 0)
         if fall > _OVERSHOOT * aim and step > _FINEST_STEP:
             step, ceiling = max(step / 2, step - _WIDEST_STEP / 2, _FINEST_STEP), trial

@@ -76,7 +76,8 @@ class Sample(NamedTuple):
 
     def nearest(self, places: Floats, n_threads: int) -> Indices:
         """Return the nearest among the rows that have weight."""
-        return exact_search(self.nodes().places, places, 1, n_threads)[:, 0]
+        fitted = self.places if self.used.all() else self.places[self.used]
+        return exact_search(fitted, places, 1, n_threads)[:, 0]
 
     def extend(self, values: Indices, n_threads: int) -> Indices:
         """Give each row of weight 0 the value of the nearest one that has weight."""

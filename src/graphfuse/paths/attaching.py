@@ -96,8 +96,8 @@ def reconnect(stage: Stage, labels: Indices) -> Indices:
     is_cut = np.not_equal(*labels[stage.edges.T]) | (stage.weights == 0)
     pieces = label_components(stage.edges, len(labels), is_cut)
     is_kept = by_majority(labels, pieces, stage.masses)[labels] == pieces
-    seeds = np.full(pieces.max() + 1, -1)
-    seeds[pieces[is_kept]] = labels[is_kept]
     if is_kept.all():
         return labels
-    return attach(Stage.of(*stage[1:], pieces), seeds, votes=False)[pieces]
+    seeds = np.full(pieces.max() + 1, -1)
+    seeds[pieces[is_kept]] = labels[is_kept]
+    return attach(stage.contract(pieces), seeds, votes=False)[pieces]

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from graphfuse.engine.walk import Stage
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.graph import Graph, adopt, arrays_of
 from graphfuse.graphs.knn import knn_graph
@@ -51,7 +50,7 @@ def _extend(tree: Hierarchy, alpha: float, nodes: Indices, labels: Indices) -> I
     groups = label_components(np.column_stack([nodes, members[labels]]), len(stage.masses))
     if groups.max() + 1 < len(groups):
         tree.alphas.append(alpha)
-        tree.stages.append(Stage.of(*stage[1:], groups))
+        tree.stages.append(stage.contract(groups))
     return groups[nodes]
 
 

@@ -77,7 +77,7 @@ def cluster(
 
 def without_small_groups(rows: Stage, groups: Indices, wishes: Wishes) -> Indices:
     """Attach a solution's small groups to its large ones, or mark them as outliers."""
-    stage = Stage.of(*rows[1:], groups)
+    stage = rows.contract(groups)
     count = int(np.sum(stage.masses >= (wishes.least_mass or core_mass(rows.masses))))
     if wishes.marks_outliers:
         return heaviest(stage.masses, count)[groups]
@@ -89,7 +89,7 @@ def without_small_groups(rows: Stage, groups: Indices, wishes: Wishes) -> Indice
 
 def extend_labels(rows: Stage, groups: Indices, old: Indices, min_size: float) -> Indices | None:
     """Carry the first rows' labels over to a solution's groups; or None if they no longer fit."""
-    n_old, stage = len(old), Stage.of(*rows[1:], groups)
+    n_old, stage = len(old), rows.contract(groups)
     seeds = np.full(len(stage.masses), -1)
     votes = by_majority(groups[:n_old], old, rows.masses[:n_old])
     seeds[: len(votes)] = votes

@@ -11,11 +11,6 @@ from graphfuse.graphs.components import label_components
 from graphfuse.support.arrays import Floats, Indices
 
 
-def entropy_terms(shares: Floats) -> Floats:
-    """Return each share's part of the entropy."""
-    return -shares * np.log(np.maximum(shares, 1e-300))
-
-
 class Joins(NamedTuple):
     """The joins in their order. ``necks[t]`` and ``entropies[t]`` hold after t of them."""
 

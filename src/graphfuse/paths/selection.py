@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.engine.walk import Stage
+from graphfuse.engine.walk import Stage, entropy_of
 from graphfuse.paths.attaching import (
     attach,
     by_majority,
@@ -22,7 +22,7 @@ from graphfuse.paths.attaching import (
     with_islands,
 )
 from graphfuse.paths.hierarchy import Hierarchy
-from graphfuse.paths.joining import Joins, entropy_terms, join
+from graphfuse.paths.joining import Joins, join
 from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
 # An edge's affinity is its weight over the median, capped and cubed: near copies of a
@@ -65,7 +65,7 @@ class _Ground:
     """The stage on which clusters are drawn, with affinities for weights."""
 
     def __init__(self, tree: Hierarchy, smallest_core: float, wishes: Wishes, latest: int) -> None:
-        rows, self._tree, self._wishes = tree.stages[0], tree, wishes
+        rows, self._wishes = tree.stages[0], wishes
         index = next(
             (k for k, s in enumerate(tree.stages) if len(s.masses) <= _FINE_ENOUGH), latest
         )
@@ -89,15 +89,11 @@ class _Ground:
         owners = attach(self.stage, seeds)
         return reconnect(self.stage, owners) if self._wishes.are_connected else owners
 
-    def contracted(self, owners: Indices) -> Stage:
-        """Return the graph of some clusters."""
-        return Stage.of(*self.stage[1:], owners)
-
     def joined(self, seeds: Indices) -> tuple[Indices, Joins]:
         """Grow cores, and join them."""
         owners = self.grow(seeds)
         volumes = sum_by_group(owners, self._volumes)
-        return owners, join(self.contracted(owners), volumes, self._wishes.least_mass)
+        return owners, join(self.stage.contract(owners), volumes, self._wishes.least_mass)
 
     def limited(self, labels: Indices, most: int) -> Indices:
         """Attach the clusters that no join could reach, if they are too many or too small."""
@@ -106,7 +102,7 @@ class _Ground:
             most = min(most, max(int(np.sum(masses >= self._wishes.least_mass)), 1))
         if most >= len(masses):
             return labels
-        return attach(self.contracted(labels), heaviest(masses, most))[labels]
+        return attach(self.stage.contract(labels), heaviest(masses, most))[labels]
 
     def are_components(self, labels: Indices) -> bool:
         """Tell whether clusters cut no edge, so that no others can cost less."""
@@ -116,7 +112,7 @@ class _Ground:
         """Rank clusterings by their count, then by the affinity that they cut over evenness."""
         masses = sum_by_group(labels, self.stage.masses)
         cut = self.stage.weights[np.not_equal(*labels[self.stage.edges.T])].sum()
-        entropy = max(float(entropy_terms(masses / masses.sum()).sum()), 1e-9)
+        entropy = max(entropy_of(masses), 1e-9)
         return -len(masses), (cut / (self._volumes.sum() or 1) + 1e-9) / entropy**_EVENNESS
 
 

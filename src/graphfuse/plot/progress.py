@@ -6,9 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from graphfuse.plot.canvas import (
-    axes_for,
-)
+from graphfuse.plot.canvas import axes_for
 from graphfuse.solvers.solution import Progress
 from graphfuse.support.validation import check_type
 from graphfuse.tracking.tracker import Step

@@ -120,8 +120,8 @@ def dendrogram(
 
     if isinstance(path, Path):
         linkage, own = path.linkage(), _few_clusters(path)
-    elif hasattr(path, "linkage_"):
-        linkage, own = path.linkage_, path.labels_
+    elif (fitted := getattr(path, "linkage_", None)) is not None:
+        linkage, own = fitted, path.labels_
     else:
         raise TypeError(f"path must be a Path or a fitted ConvexClustering, not {path!r:.60}")
     n = len(own)

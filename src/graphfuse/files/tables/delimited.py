@@ -90,21 +90,18 @@ class DelimitedTable(Table):
         reader = RegularReader(self._dialect, self._width, types, self._n_threads, spelling.decimal)
         order = np.searchsorted(list(types), positions)
 
-        def is_refused(values: Floats) -> Array:
-            return np.isinf(values) if self._given.allow_missing else ~np.isfinite(values)
-
         def read_regular(text: str) -> Floats | None:
             if (columns := reader(text)) is None:
                 return None
             values = np.asarray(columns.to_tensor(null_to_nan=True)).take(order, axis=1)
-            return None if is_refused(values).any() else values
+            return None if self._is_refused(values).any() else values
 
         parsed = bytearray()  # grows in place
         for batch in self._batches(read_regular):
             if isinstance(rows := batch, list):
                 cells = [row.cells[k] for row in rows for k in positions]
                 batch = np.fromiter(map(spelling.parse, cells), np.float64)
-                for at in np.flatnonzero(is_refused(batch))[:1]:
+                for at in np.flatnonzero(self._is_refused(batch))[:1]:
                     row, column = divmod(at, len(positions))
                     raise ValueError(
                         f"line {rows[row].line}, column {self.names[positions[column]]}: "

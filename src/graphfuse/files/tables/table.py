@@ -83,6 +83,9 @@ class Table:
         """Return a column as it is written."""
         raise NotImplementedError
 
+    def _is_refused(self, values: Array) -> Array:
+        return np.isinf(values) if self._given.allow_missing else ~np.isfinite(values)
+
     def remedy(self, refused: float) -> str:
         """Say what to do about a value that is not finite."""
         has_flag = np.isnan(refused) and self._given.allow_missing is not None
@@ -103,7 +106,7 @@ class ArrayTable(Table):
         every = positions == list(range(len(self.names)))
         values = self._array if every else self._array[:, positions]
         with naming(self.file):
-            is_refused = np.isinf(values) if self._given.allow_missing else ~np.isfinite(values)
+            is_refused = self._is_refused(values)
             try:
                 reject_where("data", values, is_refused, "must be finite")
             except ValueError as error:
