@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.graphs.components import label_components
+from graphfuse.graphs.components import is_cut, label_components
 from graphfuse.graphs.contraction import Contraction
 from graphfuse.kernels.communities import Adjacency, fill_adjacency, move_nodes
 from graphfuse.support.arrays import Floats, Indices, renumber, sum_by_group
@@ -51,7 +51,7 @@ def core_resolution(n_rows: int) -> float:
 
 def connected_parts(edges: Indices, labels: Indices) -> Indices:
     """Split each cluster into its connected parts."""
-    return label_components(edges, len(labels), np.not_equal(*labels.take(edges.T)))
+    return label_components(edges, len(labels), is_cut(edges, labels))
 
 
 def find_cores(graph: GroupGraph, adjacency: Adjacency, least: int) -> Indices:

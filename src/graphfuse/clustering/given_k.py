@@ -12,22 +12,26 @@ import numpy as np
 from graphfuse.clustering.consensus import rand_index
 from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.tree import Tree, absorb, heaviest, join_islands
+from graphfuse.graphs.components import is_cut
 from graphfuse.graphs.contraction import entropy_of
 from graphfuse.graphs.weights import edge_lengths, typical_length
-from graphfuse.support.arrays import Array, Floats, Indices, dot, pair_keys, sum_by_group
+from graphfuse.support.arrays import Array, Floats, Indices, dot, sum_by_group
 
 _FINER = 1.25 ** np.arange(11)  # the cuts to try, in multiples of k
 # What a result's log entropy is worth beside its log cut. With less, splitting off a speck wins.
 # With more dimensions a cut grows more slowly with a cluster, so it rises with their root.
 _EVENNESS = 5
 _AGREEMENT = 2  # what the agreement with the clusters found without k is worth beside the log cut
+_DENSE_PAIRS = 16  # for each node; a table of so many is filled faster than the nodes are sorted
 _SPECK = 0.25  # of the lightest cluster: lighter islands are no reason to merge two clusters
 
 Candidate = tuple[Indices, Array]  # clusters, and which of them count: the others are islands
 
 
 def _agreement(first: Indices, second: Indices, shares: Floats) -> float:
-    both = np.unique(pair_keys(first, second), return_inverse=True)[1]
+    both = first * (second.max() + 1) + second
+    if both.max() > _DENSE_PAIRS * len(both):
+        both = np.unique(both, return_inverse=True)[1]
     parts = (sum_by_group(labels, shares) for labels in (both, first, second))
     return float(rand_index(*(dot(part, part) for part in parts)))
 
@@ -82,7 +86,7 @@ def k_clusters(
     def cost(candidate: Candidate) -> tuple[int, float]:
         labels, counted = candidate
         masses = sum_by_group(labels, graph.masses)[counted]
-        cut = graph.affinities[np.not_equal(*labels.take(graph.edges.T))].sum() / total
+        cut = graph.affinities.compress(is_cut(graph.edges, labels)).sum() / total
         value = np.log(cut + 1 / graph.n_rows)  # less than one row's edges is as good as nothing
         value -= _EVENNESS * graph.relative_dimension**0.5 * np.log(abs(entropy_of(masses)) + 1e-9)
         value -= _AGREEMENT * _agreement(labels, natural, shares)

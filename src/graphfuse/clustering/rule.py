@@ -16,7 +16,7 @@ from graphfuse.clustering.given_k import k_clusters
 from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.membership import noise_fences, relative_densities, stray_clusters
 from graphfuse.clustering.tree import Tree, absorb, attach_islands, heaviest
-from graphfuse.graphs.components import label_components
+from graphfuse.graphs.components import is_cut, label_components
 from graphfuse.kernels.communities import Adjacency, count_votes
 from graphfuse.support.arrays import Array, Floats, Indices, pair_keys, renumber, sum_by_group
 from graphfuse.support.validation import as_count, as_flag
@@ -80,7 +80,9 @@ class Choice(NamedTuple):
 
     def take(self, nodes: Indices) -> "Choice":
         """Return the choice for rows, given the node of each."""
-        return Choice(self.labels[nodes], self.levels[:, nodes], self.strengths[nodes], self.radii)
+        return Choice(
+            self.labels[nodes], self.levels.take(nodes, axis=1), self.strengths[nodes], self.radii
+        )
 
 
 def _with_large_enough(
@@ -120,7 +122,7 @@ def _levels(graph: GroupGraph, cores: Indices, labels: Indices, least_mass: floa
     _, firsts, parts = np.unique(keys, return_index=True, return_inverse=True)
     small, owners = graph.contract(parts), labels[firsts]
     chain = np.flatnonzero(owners[1:] == owners[:-1]).astype(np.int32)
-    is_between = np.not_equal(*owners.take(small.edges.T))
+    is_between = is_cut(small.edges, owners)
     small = small._replace(
         edges=np.concatenate([small.edges, np.column_stack([chain, chain + 1])]),
         affinities=np.append(

@@ -17,6 +17,9 @@ from graphfuse.support.arrays import Array, Floats, Indices
 
 # No flow comes near these radii in working units, and their products stay finite.
 _LARGEST_RADIUS = {4: 1e18, 8: 1e120}
+# The share of its exact step that an edge takes in one-way sweeps, for each p. With more, momentum
+# swings where few flows are at their bounds.
+_STRIDE = {1.0: 0.7, 2.0: 0.5, np.inf: 0.5}
 _CACHED_BYTES = 1 << 20  # a core's own cache
 _VALUES_PER_CALL = 1e8  # Python sees Ctrl-C only between kernel calls
 # Snapping closes an edge whose gap is this many times the cost of closing it, for each p. With
@@ -52,7 +55,8 @@ class Flows:
         self.node_shape = (blocking.n_blocks, (n_nodes // LANES + 1) * LANES, blocking.width)
         self.all_blocks = np.arange(blocking.n_blocks)
         self.current = np.zeros(blocking.n_blocks, np.int64)  # which of two flows is the latest
-        self.ages = np.zeros(blocking.n_blocks, np.int64)  # iterations since momentum restarted
+        self.ages = np.zeros(blocking.n_blocks, np.int64)  # extrapolations since a restart
+        self.one_way_left = np.zeros(blocking.n_blocks, np.int64)  # iterations; see `iterate`
         self.exact_mobility = np.ones(self.node_shape[1])
         if masses is not None:
             self.exact_mobility[:n_nodes] = 1 / masses[layout.order]
@@ -83,6 +87,7 @@ class Flows:
         other.values, other.x = aligned_zeros(self.values.shape, self.dtype), self.node_zeros()
         other.values[...], other.x[...] = self.values, self.x
         other.current, other.ages = self.current.copy(), self.ages.copy()
+        other.one_way_left = self.one_way_left.copy()
         other.parents, other._star_room = self.parents.copy(), self._star_room.copy()
         return other
 
@@ -175,15 +180,25 @@ class Flows:
         return [blocks[start : start + size] for start in range(0, len(blocks), size)]
 
     def iterate(self, blocks: Indices, count: int, last_x: Array | None = None) -> None:
-        """Run accelerated sweep pairs. Without `last_x`, the caller has extrapolated `x`."""
+        """Run pairs of sweeps with momentum. Without `last_x`, the caller has extrapolated `x`.
+
+        While a block has `one_way_left`, both sweeps go forward, and each is extrapolated.
+        """
         last_x = self.x[:, :0].copy() if last_x is None else last_x
-        state = self.x, last_x, self.values, self.current
+        state = self.x, last_x, self.values, self.current, self.ages
         per_call = 1 if self._stars else max(1, int(_VALUES_PER_CALL / self.values[0].size))
         for wave in self.waves(blocks):
             for done in range(0, count, per_call):
-                pairs = min(per_call, count - done)
-                work = wave, *state, self.ages, pairs, new_queues(len(wave))
+                pairs, is_one_way = min(per_call, count - done), self.one_way_left[wave] > 0
+                steps, strides = (
+                    np.where(is_one_way, 2 * pairs, pairs),
+                    np.where(is_one_way, _STRIDE[self.p], 1.0),
+                )
+                work = wave, *state, steps, strides, new_queues(len(wave), self.n_threads)
                 sweep.iterate(self.n_threads, self.net, self.blocking.lanes, *work, self.n_threads)
+                self.current[wave] ^= steps & 1
+                self.ages[wave] += steps
+                self.one_way_left[wave] -= pairs
                 for block in wave if self._stars else ():
                     known = self._stars, self.net.radius, self.mobility, self.p, self.x[block]
                     relax_stars(*known, self.values[block, self.current[block]], self._star_room)
@@ -191,7 +206,7 @@ class Flows:
     def add_divergence(self, blocks: Indices, out: Array, *, last: bool = False) -> None:
         """Add each node's net outflow to `out`, for the current flow or the one before."""
         which = 1 - self.current if last else self.current
-        work = blocks, self.values, which, out, new_queues(len(blocks))
+        work = blocks, self.values, which, out, new_queues(len(blocks), self.n_threads)
         sweep.add_divergence(self.n_threads, self.net, self.blocking.lanes, *work, self.n_threads)
 
     def snap(self, blocks: Indices, point: Array, out: Array, ratio: float = 0.0) -> Floats:

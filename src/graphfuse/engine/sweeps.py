@@ -4,6 +4,9 @@ A forward and a backward sweep of dual coordinate ascent take Nesterov's momentu
 and Pock (2015), "A remark on accelerated block coordinate descent for computing the proximity
 operators of a sum of convex functions". The momentum restarts when the dual value falls, as in
 O'Donoghue and Candès (2015), "Adaptive restart for accelerated gradient schemes".
+
+A run starts with damped sweeps that all go forward, and extrapolates after each. That scheme is
+ours. It needs about half the sweeps, but has no proof, and so ends if the dual value falls.
 """
 
 import numpy as np
@@ -20,6 +23,8 @@ _AMPLE = 8  # a gap so many times below the goal means that half the iterations 
 _BATCH_VALUES = 600_000  # on less work, the calls around a batch cost more than its iterations
 _RECHECK = 1.3  # times the iterations at the last check: the most that a bad prediction can waste
 _LONGEST_BATCH = 32  # iterations; between two recomputations of x, float32 must not drift far
+_ONE_WAY_ITERATIONS = 64  # after a restart; with more momentum, they may swing
+_YOUNG = 64  # extrapolations; so little momentum cannot build up the rounding of the last step
 _DAMPING = 0.85  # of the extrapolation over alpha, which magnifies the last two solves' errors
 
 
@@ -84,7 +89,13 @@ class Sweeps:
         flows = self.flows
         flows.add_divergence(blocks, self._divergence, last=last)
         sums = np.empty((len(blocks) * -(-flows.x[0].size // sweep.NODE_CHUNK), 2))
-        state = self.target, flows.mobility, self._divergence, self.last_x if last else flows.x
+        state = (
+            self.target,
+            flows.mobility,
+            self._divergence,
+            self.last_x if last else flows.x,
+            self.last_x,
+        )
         sweep.resync(flows.n_threads, flows.blocking.lanes, blocks, *state, sums)
         values, drifts = sums.reshape(len(blocks), -1, 2).sum(axis=1).T
         return values, drifts
@@ -92,6 +103,7 @@ class Sweeps:
     def restart(self) -> Floats:
         """Take up flows that were set from outside. Return each block's dual value."""
         self.flows.drop_momentum()
+        self.flows.one_way_left[:] = _ONE_WAY_ITERATIONS
         return self.resync(self.flows.all_blocks)[0]
 
     def advance(self, count: int) -> None:
@@ -120,13 +132,14 @@ class Sweeps:
     def _batch(self, blocks: Indices, count: int, values: Floats) -> tuple[Floats, Floats]:
         """Iterate, update the blocks' dual `values`, and return their gains and their drifts."""
         flows = self.flows
-        if len(moving := blocks[flows.ages[blocks] > 0]):
+        if len(moving := blocks[flows.ages[blocks] > _YOUNG]):
             self.resync(moving, last=True)  # or the momentum would carry the drift on
         flows.iterate(blocks, count, self.last_x)
         new_values, drifts = self.resync(blocks)
         gains, values[blocks] = new_values - values[blocks], new_values
         # A fall within float32's rounding says nothing about the momentum.
-        flows.drop_momentum(blocks[gains < -self._noise(new_values)])
+        flows.drop_momentum(fallen := blocks[gains < -self._noise(new_values)])
+        flows.one_way_left[fallen] = 0
         return gains, drifts
 
     def _noise(self, values: Floats) -> Floats:

@@ -25,6 +25,12 @@ def fused_labels(edges: Indices, centers: Floats) -> Indices:
     return label_components(edges, len(centers), edge_lengths(edges, centers, np.inf))
 
 
+def is_cut(edges: Indices, labels: Indices) -> Array:
+    """Mark the edges whose ends have different labels."""
+    ends = labels.astype(np.int32).take(edges)
+    return np.not_equal(ends[:, 0], ends[:, 1])
+
+
 def count_by_component(components: Indices, marks: Array) -> Floats:
     """Return how many entries of each column are marked in each component."""
     return np.column_stack([np.bincount(components, column) for column in marks.T])

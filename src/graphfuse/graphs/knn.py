@@ -21,7 +21,7 @@ from graphfuse.preprocessing.coordinates import (
     used_columns,
 )
 from graphfuse.preprocessing.imputation import Imputer
-from graphfuse.support.arrays import Floats, Indices, sort_distinct
+from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.memory import require_memory
 from graphfuse.support.validation import as_count, check_choice, check_jobs, is_sparse
 
@@ -31,15 +31,13 @@ _SKETCH = 64  # columns, which keep a distance to about a tenth
 
 def undirected_edges(nearest: Indices) -> Indices:
     """Return each pair of neighbours once, lower index first, sorted."""
-    rows = np.arange(len(nearest), dtype=np.int32)[:, None]
-    # Each pair is sorted as one little-endian integer, whose upper half is the lower index.
-    pairs = np.empty((*nearest.shape, 2), "<i4")
-    np.maximum(rows, nearest, out=pairs[..., 0], casting="same_kind")
-    np.minimum(rows, nearest, out=pairs[..., 1], casting="same_kind")
-    halves = sort_distinct(pairs.view("<i8").ravel()).view("<i4")
-    edges = np.empty((len(halves) // 2, 2), np.int32)
-    edges[:, 0], edges[:, 1] = halves[1::2], halves[::2]
-    return edges
+    from scipy.sparse import coo_array  # slow to import
+
+    n, rows = len(nearest), np.arange(len(nearest), dtype=np.int32)[:, None]
+    ends = [pick(rows, nearest, dtype=np.int32).ravel() for pick in (np.minimum, np.maximum)]
+    # Compressing the rows is a counting sort, which is faster than a sort of all pairs.
+    pairs = coo_array((np.ones(nearest.size, bool), ends), (n, n)).tocsr().tocoo()
+    return np.stack([pairs.row, pairs.col], axis=1, dtype=np.int32)
 
 
 def count_neighbors(n_neighbors: int, n_rows: int) -> int:
@@ -114,7 +112,7 @@ def knn_graph(
         table = Imputer.of(table).fill(table) if connect else table
     else:
         edges = undirected_edges(nearest_others(table, k, method, seed, n_threads))
-        lengths = edge_lengths(edges, table)
+        lengths = edge_lengths(edges, table, n_threads=resolve_threads(n_jobs, table.size))
     if connect:
         return _connected(table, edges, lengths, weights, seed, n_threads)
     return adopt(edges, weigh(lengths, typical_length(lengths), weights), table.shape[0])

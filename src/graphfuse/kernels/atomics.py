@@ -1,7 +1,8 @@
 """Atomic operations on an array's entries, and a queue of jobs that threads share without barriers.
 
-Jobs are numbered in phases, and one may start once all jobs of earlier phases have finished. Any
-thread takes the next, so one that is slow, or has not woken yet, leaves its share to the others.
+Jobs are numbered in phases, and one may start once all jobs of earlier phases have finished. Each
+thread has a share of every phase, which keeps that data in its cache. It then takes from the other
+shares, so a thread that is slow, or has not woken yet, delays nobody.
 """
 
 from typing import Any
@@ -13,14 +14,14 @@ from numba.extending import intrinsic
 from graphfuse.kernels.jit import helper, inline
 from graphfuse.support.arrays import Indices
 
-_TAKEN = 0  # the place in a queue of the number of jobs taken
-_FINISHED = 8  # a cache line further, so that waiting threads do not slow the taking
+_FINISHED = 0  # the place in a queue of the number of jobs finished; each share's next job follows
+_LINE = 8  # places in a cache line, which no two counters share
 _LEAST_SPINS = 2_000_000  # about a millisecond: longer than an interrupt, shorter than a time slice
 
 
-def new_queues(count: int) -> Indices:
+def new_queues(count: int, n_workers: int) -> Indices:
     """Return queues from which no job has been taken."""
-    return np.zeros((count, 2 * _FINISHED), np.int64)
+    return np.zeros((count, _LINE * (n_workers + 1)), np.int64)
 
 
 def _entry(context: Any, builder: Any, array: Any, arguments: Any) -> Any:
@@ -57,21 +58,26 @@ def _add(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @helper
-def take_job(queue: Indices, first: int, count: int, spins: int) -> int:
+def take_job(queue: Indices, worker: int, first: int, count: int, spins: int) -> int:
     """Return the index of a job in the phase of `count` jobs from `first`, or `count` if none is.
 
     Returns -1 after a wait of over `spins`. The thread that it waited for has then lost its core,
     and can finish alone, so the caller should leave.
     """
-    for _ in range(_LEAST_SPINS + spins):
-        if _read(queue, _FINISHED) >= first:
-            while True:
-                job = _read(queue, _TAKEN)
-                if job >= first + count:
-                    return count
-                if compare_and_swap(queue, _TAKEN, job, job + 1):
-                    return job - first
-    return -1
+    spins += _LEAST_SPINS
+    while _read(queue, _FINISHED) < first:
+        if (spins := spins - 1) < 0:
+            return -1
+    n_shares, turn = len(queue) // _LINE - 1, np.int64(0)
+    while turn < n_shares:
+        share = (worker + turn) % n_shares
+        noted = _read(queue, _LINE * (share + 1))
+        job = max(noted - first, share * count // n_shares)
+        if job >= (share + 1) * count // n_shares:
+            turn += 1
+        elif compare_and_swap(queue, _LINE * (share + 1), noted, first + job + 1):
+            return job
+    return count
 
 
 @inline

@@ -1,13 +1,17 @@
 """Passes over an edge list in the caller's order, in float64: Qᵀλ, QX, clusters and means."""
 
+from typing import Any
+
 import numpy as np
 from numba import prange
 
+from graphfuse.kernels import simd
 from graphfuse.kernels.jit import Columns, ParallelKernel, count_columns, helper, inline, kernel
-from graphfuse.kernels.simd import prefetch
+from graphfuse.kernels.simd import LANES, prefetch
 from graphfuse.kernels.union_find import union
 from graphfuse.support.arrays import Floats, Indices
 
+_ONE_ROW = (0,) * LANES
 EDGE_CHUNK = 2048  # in one parallel job: enough to hide the cost of its call
 
 
@@ -58,6 +62,21 @@ def scatter_dual(
         _scatter_columns(columns, edges, weights, alpha, dual, out, start, stop)
 
 
+@inline
+def _measure_vectors(y: Floats, head: Any, tail: Any, dual: Floats, edge: int) -> tuple[float, ...]:
+    """Return the sums of `_measure_chunk` over the columns that fill whole vectors."""
+    d = y.shape[1]
+    sizes = squares = largest = work = simd.splat(0, y)
+    for column in range(0, d - LANES + 1, LANES):
+        difference = simd.load(y, head * d + column) - simd.load(y, tail * d + column)
+        size = simd.absolute(difference)
+        sizes, squares, largest = sizes + size, squares + size * size, simd.maximum(largest, size)
+        if len(dual):
+            work = work + difference * simd.load(dual, edge * d + column)
+    most = simd.total(simd.row_max(largest, _ONE_ROW)) / LANES
+    return simd.total(sizes), simd.total(squares), most, simd.total(work)
+
+
 @helper
 def _measure_chunk(
     columns: Columns,
@@ -74,7 +93,10 @@ def _measure_chunk(
         k = np.uint64(index)
         head, tail = np.uint32(edges[k, 0]), np.uint32(edges[k, 1])
         sizes = squares = largest = work = 0.0
-        for column in range(count_columns(columns, y.shape[1])):
+        d = count_columns(columns, y.shape[1])
+        if d >= LANES:
+            sizes, squares, largest, work = _measure_vectors(y, head, tail, dual, index)
+        for column in range(d - d % LANES, d):
             difference = y[head, column] - y[tail, column]
             sizes += abs(difference)
             squares += difference * difference

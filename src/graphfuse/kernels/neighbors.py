@@ -15,6 +15,7 @@ from graphfuse.kernels.kdtree import LEAF, Tree
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
 
+_FIRST_BOUND = 0.55  # of the mean squared distance to a leaf; in a plane, a third are nearer
 _COLUMNS_BETWEEN_TESTS = 16  # the leading columns are the widest, and often settle a leaf
 
 
@@ -159,12 +160,21 @@ def _search_leaf(tree: Tree, asked: Tree, margin: Margin, own: int, nearest: Ind
                 query = simd.lowest_bit(group)
                 lane, group = np.uint64(query), group & group - 1
                 sums = simd.load(rounded, offset), simd.load(rounded, offset + LANES)
-                near = below(sums, simd.splat(limits[lane], blocks))
-                while near:
-                    place, near = leaf * LEAF + simd.lowest_bit(near), near & near - 1
-                    square = squared_distance(asked.exact, own * LEAF + query, exact, place)
-                    insert(squares, rows, lane, square, order[np.uint64(place)])
-                limits[lane] = (np.sqrt(squares[lane, k - 1]) * margin.stretch + slack[lane]) ** 2
+                # With no limit yet, the nearest rows go first, and so spare the rest their turn.
+                bound, left = np.inf, below(sums, simd.splat(limits[lane], blocks))
+                if limits[lane] == np.inf:
+                    bound = simd.total(sums[0] + sums[1]) * _FIRST_BOUND / LEAF
+                while left:
+                    near = left & below(sums, simd.splat(bound, blocks))
+                    near = near if near else left
+                    bound, left = 2 * bound, left ^ near
+                    while near:
+                        place, near = leaf * LEAF + simd.lowest_bit(near), near & near - 1
+                        square = squared_distance(asked.exact, own * LEAF + query, exact, place)
+                        insert(squares, rows, lane, square, order[np.uint64(place)])
+                    reach = np.sqrt(squares[lane, k - 1]) * margin.stretch + slack[lane]
+                    limits[lane] = reach * reach
+                    left &= below(sums, simd.splat(limits[lane], blocks))
                 offset += LEAF
     for index in range(count):
         for place in range(k):

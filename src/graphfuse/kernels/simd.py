@@ -196,14 +196,27 @@ def _across_row(combine: Callable[..., Any]) -> Any:
     return intrinsic(reduce_rows)
 
 
+def _widened(builder: Any, vector: Any) -> Any:
+    doubles = ir.VectorType(ir.DoubleType(), LANES)
+    return vector if vector.type == doubles else builder.fpext(vector, doubles)
+
+
+@intrinsic
+def widen(_: Any, vector: Any) -> Any:
+    """Convert to float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _widened(builder, arguments[0])
+
+    return Vector(types.float64)(vector), emit
+
+
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """Add up all lanes in float64."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = arguments[0]
-        if vector.dtype == types.float32:
-            result = builder.fpext(result, ir.VectorType(ir.DoubleType(), LANES))
+        result = _widened(builder, arguments[0])
         while (half := result.type.count // 2) > 0:
             low = _shuffle(builder, result, result, range(half))
             result = builder.fadd(low, _shuffle(builder, result, result, range(half, 2 * half)))

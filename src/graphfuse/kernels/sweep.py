@@ -24,7 +24,15 @@ _CACHED_VALUES = 400_000  # beyond this, rows miss the cache often enough to rep
 
 @inline
 def _sweep(
-    net: Network, lanes: Lanes, x: Array, flow: Array, out: Array, push: Any, task: int, back: bool
+    net: Network,
+    lanes: Lanes,
+    x: Array,
+    flow: Array,
+    out: Array,
+    push: Any,
+    stride: Any,
+    task: int,
+    back: bool,
 ) -> None:
     """Visit a task's edges. Going forward, `out` holds the last flow, from which to extrapolate."""
     heads, tails, radii, head_mobility, tail_mobility, task_starts, _, p = net
@@ -32,7 +40,7 @@ def _sweep(
     pack = LANES // len(lanes)
     start, stop = task_starts[task], task_starts[task + 1]
     zero, one = simd.splat(0, x), simd.splat(1, x)
-    head_share, tail_share, step = one, one, simd.splat(0.5, x)
+    head_share, tail_share, step = one, one, stride * simd.splat(0.5, x)
     prefetching, lead = len(lanes) >= 8 and x.size > _CACHED_VALUES, max(256 // width, 2)
     for visit in range((stop - start) // pack):
         slot = stop - (visit + 1) * pack if back else start + visit * pack
@@ -46,7 +54,7 @@ def _sweep(
         if len(head_mobility):
             head_share = simd.spread(head_mobility, slot, lanes)
             tail_share = simd.spread(tail_mobility, slot, lanes)
-            step = one / (head_share + tail_share)
+            step = stride / (head_share + tail_share)
 
         def free_step(column: int) -> tuple[Any, Any, Any, Any]:
             before = simd.load(flow, slot * width + column)
@@ -113,16 +121,24 @@ def _phase(net: Network, phase: int) -> tuple[int, int]:
 
 @helper
 def _sweep_task(
-    net: Network, lanes: Lanes, x: Array, flow: Array, out: Array, age: int, task: int, turn: int
+    net: Network,
+    lanes: Lanes,
+    x: Array,
+    flow: Array,
+    out: Array,
+    age: int,
+    stride: float,
+    task: int,
+    turn: int,
 ) -> None:
     # The turn is negative on the way out and positive on the way back. At zero the task is swept
     # in both directions while it is in cache.
-    push = simd.splat(momentum(age), x)
+    push, share = simd.splat(momentum(age), x), simd.splat(stride, x)
     # Each `back` is a constant to LLVM. A literal would have Numba compile the sweep twice.
     if turn <= 0:
-        _sweep(net, lanes, x, flow, out, push, task, turn > 0)
+        _sweep(net, lanes, x, flow, out, push, share, task, turn > 0)
     if turn >= 0:
-        _sweep(net, lanes, x, out, out, push, task, turn >= 0)
+        _sweep(net, lanes, x, out, out, push, share, task, turn >= 0)
 
 
 @helper
@@ -150,17 +166,20 @@ def _iterate_block(
     current: int,
     age: int,
     count: int,
+    stride: float,
     queue: Indices,
+    worker: int,
 ) -> None:
     n_chunks = (last_x.size + NODE_CHUNK - 1) // NODE_CHUNK
     last_phase, passed = len(net.phase_starts) - 2, np.int64(0)
+    last_turn = last_phase if stride == 1 else 0
     for done in range(count):
         flow, out = flows[(current + done) % 2], flows[(current + done + 1) % 2]
-        for turn in range(-last_phase - 1, last_phase + 1):  # the first one extrapolates x
+        for turn in range(-last_phase - 1, last_turn + 1):  # the first one extrapolates x
             first, n_jobs = _phase(net, max(last_phase - abs(turn), 0))
             n_jobs = n_chunks if turn < -last_phase else n_jobs
             while True:
-                job = take_job(queue, passed, n_jobs, _SPINS_PER_VALUE * flow.size)
+                job = take_job(queue, worker, passed, n_jobs, _SPINS_PER_VALUE * flow.size)
                 if job < 0:
                     return
                 if job == n_jobs:
@@ -168,7 +187,17 @@ def _iterate_block(
                 if turn < -last_phase:
                     _extrapolate(x, last_x, age + done, job)
                 else:
-                    _sweep_task(net, lanes, x, flow, out, age + done, first + job, turn)
+                    _sweep_task(
+                        net,
+                        lanes,
+                        x,
+                        flow,
+                        out,
+                        age + done,
+                        stride,
+                        first + job,
+                        turn if stride == 1 else -1,
+                    )
                 finish_job(queue)
             passed += n_jobs
 
@@ -183,26 +212,35 @@ def iterate(
     flows: Array,
     current: Indices,
     ages: Indices,
-    count: int,
+    steps: Indices,
+    strides: Floats,
     queues: Indices,
     n_workers: int,
 ) -> None:
-    """Run `count` accelerated pairs of a forward and a backward sweep on the given blocks.
+    """Take some steps on each of the given blocks: extrapolate, sweep forward, and sweep back.
 
+    With a stride below 1, edges take that share of their exact step, and no sweep goes back.
     ``flows[block, current[block]]`` is a block's flow, and the other of the two is its last one.
     With no nodes in `last_x`, the caller has already moved `x` to the extrapolated point.
-    Each block has one of the `queues`.
+    Each block has one of the `queues`. The caller brings `current` and `ages` up to date.
     """
     for worker in prange(n_workers):
         for visit in range(len(blocks)):
             k = _block_to_visit(np.int64(worker), n_workers, visit, len(blocks))
             b = blocks[k]
             _iterate_block(
-                net, lanes, x[b], last_x[b], flows[b], current[b], ages[b], count, queues[k]
+                net,
+                lanes,
+                x[b],
+                last_x[b],
+                flows[b],
+                current[b],
+                ages[b],
+                steps[k],
+                strides[k],
+                queues[k],
+                np.int64(worker),
             )
-    for block in blocks:
-        current[block] = (current[block] + count) % 2
-        ages[block] += count
 
 
 @inline
@@ -221,11 +259,13 @@ def _scatter_task(net: Network, lanes: Lanes, flow: Array, out: Array, task: int
 
 
 @helper
-def _scatter_block(net: Network, lanes: Lanes, flow: Array, out: Array, queue: Indices) -> None:
+def _scatter_block(
+    net: Network, lanes: Lanes, flow: Array, out: Array, queue: Indices, worker: int
+) -> None:
     for phase in range(len(net.phase_starts) - 1):
         first, n_jobs = _phase(net, phase)
         while True:
-            job = take_job(queue, first, n_jobs, _SPINS_PER_VALUE * flow.size)
+            job = take_job(queue, worker, first, n_jobs, _SPINS_PER_VALUE * flow.size)
             if job < 0:
                 return
             if job == n_jobs:
@@ -250,7 +290,9 @@ def add_divergence(
         for visit in range(len(blocks)):
             k = _block_to_visit(np.int64(worker), n_workers, visit, len(blocks))
             block = blocks[k]
-            _scatter_block(net, lanes, flows[block, current[block]], out[block], queues[k])
+            _scatter_block(
+                net, lanes, flows[block, current[block]], out[block], queues[k], np.int64(worker)
+            )
 
 
 @helper
@@ -260,6 +302,7 @@ def _resync_chunk(
     mobility: Array,
     net_out: Array,
     x: Array,
+    last_x: Array,
     chunk: int,
 ) -> tuple[float, float]:
     width = row_width(x, lanes)
@@ -270,6 +313,7 @@ def _resync_chunk(
         outflow, aim = simd.load(net_out, offset), simd.load(target, offset)
         exact = aim - share * outflow
         error = exact - simd.load(x, offset)
+        simd.store(last_x, offset, simd.load(last_x, offset) + error)
         simd.store(x, offset, exact)
         simd.store(net_out, offset, zero)
         value += simd.total(outflow * (aim + exact))
@@ -285,15 +329,17 @@ def resync(
     mobility: Array,
     divergence: Array,
     x: Array,
+    last_x: Array,
     sums: Floats,
 ) -> None:
     """Recompute `x` from `divergence`, which is cleared, and so undo the drift of rounding.
 
+    `last_x` moves with it, so that the momentum does not take the correction for a step.
     ``sums[job]`` receives that job's part of the dual value and of the drift's energy.
     """
     n_chunks = len(sums) // len(blocks)
     for job in prange(len(sums)):
         block, chunk = split_job(np.int64(job), blocks, n_chunks)
         sums[job, 0], sums[job, 1] = _resync_chunk(
-            lanes, target[block], mobility, divergence[block], x[block], chunk
+            lanes, target[block], mobility, divergence[block], x[block], last_x[block], chunk
         )

@@ -3,9 +3,10 @@
 import numpy as np
 from numba import prange
 
+from graphfuse.kernels import simd
 from graphfuse.kernels.jit import Columns, ParallelKernel, count_columns, helper
 from graphfuse.kernels.projections import pull_inside
-from graphfuse.kernels.simd import prefetch
+from graphfuse.kernels.simd import LANES, prefetch
 from graphfuse.support.arrays import Array, Floats, Indices
 
 EDGE_CHUNK = 1024  # in one parallel job: enough to hide the cost of its call
@@ -98,8 +99,13 @@ def _export_chunk(
         slot, soon = np.uint32(max(slots[edge], 0)), slots[min(edge + _AHEAD, len(slots) - 1)]
         for block in range((d + width - 1) // width):
             latest = np.uint32(current[block])
-            prefetch(flows, ((2 * block + latest) * n_slots + soon) * stride)
-            for lane in range(min(width, d - block * width)):
+            start, at = (2 * block + latest) * n_slots, edge * d + block * width
+            prefetch(flows, (start + soon) * stride)
+            count = min(width, d - block * width)
+            for lane in range(0, count - LANES + 1, LANES):
+                values = simd.widen(simd.load(flows, (start + slot) * stride + lane))
+                simd.store(dual, at + lane, values * simd.splat(scale, dual))
+            for lane in range(count - count % LANES, count):
                 value = flows[block, latest, slot, lane] * scale
                 dual[np.uint64(edge), np.uint64(block * width + lane)] = value
         pull_inside(dual, np.uint64(edge), d, p)
