@@ -1,5 +1,6 @@
 """From a sample to its clusters: a graph, one certified solve for the groups, and the rule."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,11 @@ from graphfuse.losses.forms import weighted_squares
 from graphfuse.paths.agglomerative_tree import merge_tree
 from graphfuse.paths.linkage import MergeTree
 from graphfuse.preprocessing.coordinates import missing_cells, require_observed_rows
+from graphfuse.solvers.by_columns import solve_cold
 from graphfuse.solvers.options import Options, check_alpha
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
-from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.solvers.solver import warn_unless_converged
 from graphfuse.support.arrays import Indices, heaviest_label
 from graphfuse.support.progress import progress_bar
 
@@ -94,7 +96,7 @@ def cluster(sample: Sample, settings: Settings, progress: bool = False) -> Clust
         problem = complete = network.complete_problem(options.p)
         if network.nodes.missing is not None:
             problem = Problem.of(network.nodes.loss(network.graph), network.graph, options)
-        solve = Solver(problem, options, keeps_dual=False).solve
+        solve = functools.partial(solve_cold, problem, options, keeps_dual=False)
         if alpha is None:
             needed = enough_groups(problem.n_nodes, request.k)
             solution = solve_for_groups(
@@ -102,7 +104,6 @@ def cluster(sample: Sample, settings: Settings, progress: bool = False) -> Clust
             )
         else:
             solution = solve(check_alpha(alpha, network.graph.weights))
-        del solve  # and the flows with it
         warn_unless_converged(solution, options, stacklevel=5)
         bar.announce(f"choosing among {solution.n_clusters:,} groups")
         if alpha is None or request.least_mass or request.marks_noise:

@@ -1,6 +1,8 @@
 """The iteration budget, the accuracy to reach, and progress reports."""
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,6 +35,7 @@ class Monitor:
     unit: float = 1.0
     callback: Callable[[Progress], object] | None = None
     n_iter: int = 0
+    abandoned: threading.Event | None = None  # set once nobody waits for the result
 
     @property
     def remaining(self) -> int:
@@ -41,6 +44,8 @@ class Monitor:
 
     def spend(self, n_iter: int) -> None:
         """Count some iterations."""
+        if self.abandoned and self.abandoned.is_set():
+            raise CancelledError
         self.n_iter += n_iter
 
     def goal(self, objective: Any, n_shares: int = 1) -> Any:

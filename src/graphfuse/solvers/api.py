@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from graphfuse.graphs.graph import Graph
 from graphfuse.losses.base import Loss, shape_of
+from graphfuse.solvers.by_columns import solve_cold
 from graphfuse.solvers.options import MAX_ITER, Options, check_alpha, check_problem
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Progress, Solution, Start
@@ -45,7 +46,7 @@ def solve(
     tol : float
         Stop when ``gap <= tol * objective``.
     max_iter : int
-        The most iterations. One is a forward and a backward sweep over the edges.
+        The most iterations. One is two sweeps over the edges.
     warm_start : Solution, optional
         An earlier solution of the same shape. Its data, alpha and options may differ.
     n_jobs : int, optional
@@ -70,6 +71,10 @@ def solve(
     start = None
     if warm_start is not None:
         start = Start.checked("warm_start", warm_start, len(graph.edges), shape_of(loss))
-    solution = Solver(Problem.of(loss, graph, options), options).solve(alpha, start)
+    problem = Problem.of(loss, graph, options)
+    if start is None:
+        solution = solve_cold(problem, options, alpha, keeps_dual=True)
+    else:
+        solution = Solver(problem, options).solve(alpha, start)
     warn_unless_converged(solution, options)
     return solution

@@ -39,6 +39,14 @@ class Solver:
         self.work = Workspace(problem, options, keeps_dual=keeps_dual)
         self.release()
 
+    @classmethod
+    def on(cls, work: Workspace) -> "Solver":
+        """Return a solver for a workspace that exists."""
+        solver = cls.__new__(cls)
+        solver.work = work
+        solver.release()
+        return solver
+
     def set_loss(self, problem: Problem) -> None:
         """Switch to a problem that differs only in its loss."""
         self.work.set_loss(problem)
@@ -67,7 +75,8 @@ class Solver:
     def _monitor(self, max_gap: float | None) -> Monitor:
         options, unit = self.work.options, self.work.units.energy
         tol = options.tol if max_gap is None else 0.0
-        return Monitor(options.max_iter, tol, max_gap or 0.0, unit, options.callback)
+        limits = options.max_iter, tol, max_gap or 0.0
+        return Monitor(*limits, unit, options.callback, abandoned=self.work.abandoned)
 
     def solve_in_detail(
         self, alpha: float, warm_start: Start | None = None, *, max_gap: float | None = None

@@ -1,6 +1,7 @@
 """What the methods share on one graph."""
 
 import copy
+import threading
 
 from graphfuse.engine.layout import Blocking, Layout, build_layout
 from graphfuse.engine.units import Units
@@ -19,7 +20,8 @@ class Workspace:
 
     def __init__(self, problem: Problem, options: Options, *, keeps_dual: bool = True) -> None:
         self.problem, self.options = problem, options
-        self._layouts: dict[Blocking, Layout] = {}
+        self._layouts: dict[tuple[int, bool], Layout] = {}
+        self._laying_out, self.abandoned = threading.Lock(), threading.Event()
         self.keeps_dual = keeps_dual  # if not, a solution may come without one
         proper = problem.edges[:, 0] != problem.edges[:, 1]
         self.heaviest = float(problem.weights.max(initial=0, where=proper))
@@ -51,10 +53,12 @@ class Workspace:
 
     def layout(self, blocking: Blocking) -> Layout:
         """Return the graph in sweep order."""
-        if blocking not in self._layouts:
-            graph = self.problem.edges, self.problem.weights, self.problem.n_nodes
-            self._layouts[blocking] = build_layout(*graph, blocking, self.n_threads)
-        return self._layouts[blocking]
+        key = blocking.width, blocking.n_blocks > 1  # all that a layout depends on
+        with self._laying_out:
+            if key not in self._layouts:
+                graph = self.problem.edges, self.problem.weights, self.problem.n_nodes
+                self._layouts[key] = build_layout(*graph, blocking, self.n_threads)
+        return self._layouts[key]
 
     def divergence(self, alpha: float, dual: Dual) -> Floats:
         """Return V = Qᵀλ."""
