@@ -39,9 +39,9 @@ class Blocking(NamedTuple):
         return cls(n_features, 1, n_vectors * LANES)
 
     @property
-    def lanes(self) -> tuple[int, ...]:
-        """The tuple whose length selects the kernels for this width."""
-        return (0,) * min(self.width, LANES)
+    def lanes(self) -> tuple[float, ...]:
+        """The tuple whose type selects the kernels for this width."""
+        return (0.0,) * LANES if self.width > LANES else (0,) * self.width
 
 
 class Layout(NamedTuple):

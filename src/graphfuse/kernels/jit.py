@@ -53,7 +53,7 @@ def _kind(argument: Any) -> Any:
         return argument.dtype
     if hasattr(argument, "_fields"):
         return tuple(map(_kind, argument))
-    return len(argument) if isinstance(argument, tuple) else None
+    return (len(argument), *map(type, argument[:1])) if isinstance(argument, tuple) else None
 
 
 class ParallelKernel:

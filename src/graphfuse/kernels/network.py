@@ -7,10 +7,10 @@ Node arrays are ``[block][node][lane]`` with one spare node at the end, and flow
 from typing import NamedTuple
 
 from graphfuse.kernels.jit import inline
-from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Indices
 
-Lanes = tuple[int, ...]
+# As long as a row's share of a vector. It holds floats if rows fill several vectors, and else ints.
+Lanes = tuple[float, ...]
 
 
 class Network(NamedTuple):
@@ -28,8 +28,8 @@ class Network(NamedTuple):
 
 @inline
 def row_width(table: Array, lanes: Lanes) -> int:
-    """Return the padded width of a row, as a compile-time constant for narrow rows."""
-    return len(lanes) if len(lanes) < LANES else table.shape[-1]
+    """Return the padded width of a row, as a compile-time constant if it fits in a vector."""
+    return table.shape[-1] if isinstance(lanes[0], float) else len(lanes)
 
 
 @inline
