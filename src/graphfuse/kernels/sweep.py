@@ -33,9 +33,10 @@ def _sweep(
     stride: Any,
     task: int,
     back: bool,
+    p: float,
 ) -> None:
     """Visit a task's edges. Going forward, `out` holds the last flow, from which to extrapolate."""
-    heads, tails, radii, head_mobility, tail_mobility, task_starts, _, p = net
+    heads, tails, radii, head_mobility, tail_mobility, task_starts, _, _ = net
     width = row_width(x, lanes)
     pack = LANES // len(lanes)
     start, stop = task_starts[task], task_starts[task + 1]
@@ -135,10 +136,12 @@ def _sweep_task(
     # in both directions while it is in cache.
     push, share = simd.splat(momentum(age), x), simd.splat(stride, x)
     # Each `back` is a constant to LLVM. A literal would have Numba compile the sweep twice.
-    if turn <= 0:
-        _sweep(net, lanes, x, flow, out, push, share, task, turn > 0)
+    if turn <= 0 and len(lanes) >= 8 and net.p == 1:  # the tests of p would cost a tenth here
+        _sweep(net, lanes, x, flow, out, push, share, task, turn > 0, np.float64(1))
+    elif turn <= 0:
+        _sweep(net, lanes, x, flow, out, push, share, task, turn > 0, net.p)
     if turn >= 0:
-        _sweep(net, lanes, x, out, out, push, share, task, turn >= 0)
+        _sweep(net, lanes, x, out, out, push, share, task, turn >= 0, net.p)
 
 
 @helper
