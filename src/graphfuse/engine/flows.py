@@ -17,9 +17,6 @@ from graphfuse.support.arrays import Array, Floats, Indices
 
 # No flow comes near these radii in working units, and their products stay finite.
 _LARGEST_RADIUS = {4: 1e18, 8: 1e120}
-# The share of its exact step that an edge takes in one-way sweeps, for each p. With more, momentum
-# swings where few flows are at their bounds.
-_STRIDE = {1.0: 0.7, 2.0: 0.5, np.inf: 0.5}
 _CACHED_BYTES = 1 << 20  # a core's own cache
 _VALUES_PER_CALL = 1e8  # Python sees Ctrl-C only between kernel calls
 # Snapping closes an edge whose gap is this many times the cost of closing it, for each p. With
@@ -57,6 +54,7 @@ class Flows:
         self.current = np.zeros(blocking.n_blocks, np.int64)  # which of two flows is the latest
         self.ages = np.zeros(blocking.n_blocks, np.int64)  # extrapolations since a restart
         self.one_way_left = np.zeros(blocking.n_blocks, np.int64)  # iterations; see `iterate`
+        self.stride = 1.0  # the share of its exact step that an edge takes in those
         self.exact_mobility = np.ones(self.node_shape[1])
         if masses is not None:
             self.exact_mobility[:n_nodes] = 1 / masses[layout.order]
@@ -192,7 +190,7 @@ class Flows:
                 pairs, is_one_way = min(per_call, count - done), self.one_way_left[wave] > 0
                 steps, strides = (
                     np.where(is_one_way, 2 * pairs, pairs),
-                    np.where(is_one_way, _STRIDE[self.p], 1.0),
+                    np.where(is_one_way, self.stride, 1.0),
                 )
                 work = wave, *state, steps, strides, new_queues(len(wave), self.n_threads)
                 sweep.iterate(self.n_threads, self.net, self.blocking.lanes, *work, self.n_threads)

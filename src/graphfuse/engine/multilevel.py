@@ -26,7 +26,7 @@ _FEWEST_NODES = 1000  # a smaller graph is swept in less time than it takes to c
 _LEAST_SHRINKAGE = 2.0  # a coarse level with more of the nodes costs more than it saves
 _GROUPING_ITERATIONS = 16  # enough for groups of a few nodes to fuse
 _GROUPING_SNAP_RATIO = 3.0  # low, as a wrong group only slows the solve down
-_INSIDE_IF_NEAR = 3  # iterations inside the groups: enough to spread a small correction
+_INSIDE_IF_NEAR = 2  # iterations inside the groups: enough to spread a small correction
 _INSIDE_BATCH = 4  # those iterations between two looks at how fast x still moves
 _MOST_INSIDE_BATCHES = 48  # beyond, sweeps over all edges do as well
 _NEGLIGIBLE = 0.01  # of the goal: a move of x that is too small to go on for
@@ -87,11 +87,11 @@ class Multilevel(Sweeps):
     def solve(self, monitor: Monitor, start: Readiness) -> None:
         """Reach the monitor's goal at the flows' factor."""
         feasible = start is Readiness.MAY_BE_DONE
+        is_near = self.is_near = start >= Readiness.NEAR or self.is_predicted
         if start >= Readiness.WARM and len(self.rows) >= _FEWEST_NODES:
             if self.run(monitor, feasible=feasible, pause=_WARM_ITERATIONS):
                 return
             feasible = False
-        is_near = start >= Readiness.NEAR or self.is_predicted
         if self.restrict(monitor, is_near):
             self._solve_below(monitor, is_near)
             self.prolong(monitor, is_near)

@@ -23,7 +23,11 @@ _AMPLE = 8  # a gap so many times below the goal means that half the iterations 
 _BATCH_VALUES = 600_000  # on less work, the calls around a batch cost more than its iterations
 _RECHECK = 1.3  # times the iterations at the last check: the most that a bad prediction can waste
 _LONGEST_BATCH = 32  # iterations; between two recomputations of x, float32 must not drift far
-_ONE_WAY_ITERATIONS = 64  # after a restart; with more momentum, they may swing
+# For each p, the share of its exact step that an edge takes in one-way sweeps. With more, or in a
+# longer run, the momentum swings where few flows are at their bounds.
+_STRIDE = {1.0: 0.7, 2.0: 0.5, np.inf: 0.5}
+_ONE_WAY_ITERATIONS = 64  # after a restart
+_NEAR_STRIDE, _NEAR_ITERATIONS = 0.9, 20  # from a good start, a run ends before that can happen
 _YOUNG = 64  # extrapolations; so little momentum cannot build up the rounding of the last step
 _DAMPING = 0.85  # of the extrapolation over alpha, which magnifies the last two solves' errors
 
@@ -45,7 +49,7 @@ class Sweeps:
         self.flows, self.rows = flows, target
         self.value = self.gap = 0.0  # the dual value and the gap at the end of the last run
         self._earlier: tuple[float, Array] | None = None
-        self.is_predicted = False
+        self.is_predicted = self.is_near = False  # from the last two alphas; by any means
         self._first_batch = 0  # if positive, so few iterations may meet the goal
         self._least_batch = int(np.clip(_BATCH_VALUES // flows.values.size, 4, 12))
         self._load_target()
@@ -102,9 +106,11 @@ class Sweeps:
 
     def restart(self) -> Floats:
         """Take up flows that were set from outside. Return each block's dual value."""
-        self.flows.drop_momentum()
-        self.flows.one_way_left[:] = _ONE_WAY_ITERATIONS
-        return self.resync(self.flows.all_blocks)[0]
+        flows = self.flows
+        flows.drop_momentum()
+        flows.stride = _NEAR_STRIDE if self.is_near else _STRIDE[flows.p]
+        flows.one_way_left[:] = _NEAR_ITERATIONS if self.is_near else _ONE_WAY_ITERATIONS
+        return self.resync(flows.all_blocks)[0]
 
     def advance(self, count: int) -> None:
         """Run a fixed number of iterations on every block."""
