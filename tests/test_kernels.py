@@ -45,10 +45,11 @@ def test_projection(values, radius, norm):
     np.testing.assert_allclose(projected, project(v, radius, norm), atol=1e-12)
 
 
+@pytest.mark.parametrize("one_way", [False, True])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("p", [1.0, 2.0, INF])
 @pytest.mark.parametrize("d", [1, 2, 3, 7, 16, 35])
-def test_sweeps_match_edge_by_edge_steps(d, p, weighted):
+def test_sweeps_match_edge_by_edge_steps(d, p, weighted, one_way):
     A = blobs(30, d)
     graph = gf.knn_graph(A, 4)
     masses = np.linspace(0.5, 2, 30) if weighted else np.ones(30)
@@ -58,16 +59,18 @@ def test_sweeps_match_edge_by_edge_steps(d, p, weighted):
     flows.set_factor(0.1)
     sweeps = Sweeps(flows, A)
     sweeps.restart()
+    flows.one_way_left[:] = 4 * one_way
     sweeps.advance(4)
 
     order = np.argsort(layout.slots)
     flow = last = np.zeros((len(order), d))
-    for age in range(4):
+    visits, stride = (order, flows.stride) if one_way else ([*order, *order[::-1]], 1)
+    for age in range(8 if one_way else 4):
         flow, last = flow + max(age - 1, 0) / (age + 3) * (flow - last), flow
-        for k in [*order, *order[::-1]]:
+        for k in visits:
             x = A - divergence(gf.Graph(graph.edges), 1, flow) / masses[:, None]
             i, j = graph.edges[k]
-            free = flow[k] + (x[i] - x[j]) / (1 / masses[i] + 1 / masses[j])
+            free = flow[k] + stride * (x[i] - x[j]) / (1 / masses[i] + 1 / masses[j])
             flow[k] = project(free, 0.1 * graph.weights[k], p)
     np.testing.assert_allclose(flows.dual() * 0.1 * graph.weights[:, None], flow, atol=1e-12)
 
@@ -177,7 +180,8 @@ def test_vector_code_compiles_for_other_processors(triple, cpu, instruction):
     )
     rows = signature[3].copy(ndim=2)
     vector = sweep.simd.Vector(numba.float32)
-    types = (*signature[:2], rows, rows, rows, vector, numba.int64, numba.boolean)
+    types = (*signature[:2], rows, rows, rows, vector, vector, numba.int64, numba.boolean)
+    types += (numba.float64,)
     sweep._sweep.compile(types)
     module = llvm.parse_assembly(sweep._sweep.inspect_llvm(types))
     llvm.initialize_all_targets()

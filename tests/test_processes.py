@@ -236,6 +236,23 @@ def test_ctrl_c_stops_an_endless_solve(run_threaded):
     assert run_threaded(body) == "stopped\n"
 
 
+def test_ctrl_c_stops_all_parts_of_a_wide_solve(run_threaded):
+    body = """
+        import signal, threading, warnings
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        warnings.simplefilter("ignore")
+        loss = gf.SquaredLoss(np.random.default_rng(0).normal(size=(22_500, 48)))
+        graph = gf.grid_graph((150, 150))
+        gf.solve(loss, graph, 0.5, tol=0, max_iter=40, n_jobs=-1)
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            gf.solve(loss, graph, 0.5, tol=0, max_iter=10**9, n_jobs=-1)
+        except KeyboardInterrupt:
+            print("stopped")
+    """
+    assert run_threaded(body) == "stopped\n"
+
+
 def test_import_is_light(run_python):
     script = """
         import sys, graphfuse

@@ -20,7 +20,10 @@ from truth import (
 )
 
 import graphfuse as gf
+from graphfuse.engine import sweeps
 from graphfuse.kernels import threads
+from graphfuse.solvers import by_columns
+from graphfuse.solvers.workspace import Workspace
 
 A = blobs()
 GRAPH = gf.knn_graph(A, 5)
@@ -327,3 +330,29 @@ def test_hubs_do_not_slow_the_sweeps(route, n_hubs):
     graph = gf.Graph(np.r_[rng.permuted(spokes, axis=1), np.c_[rim, np.roll(rim, 1)]])
     loss = make_loss("squared" if n_hubs == 1 else "row weights", rng.normal(size=(4000, 2)))
     assert certified(loss, graph, 0.5, **route).n_iter < 500
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_wide_rows_are_solved_in_parts_of_columns(weighted, monkeypatch):
+    rows = blobs(200, 70) * np.geomspace(0.1, 10, 70)
+    loss = gf.SquaredLoss(rows, np.linspace(0.5, 2, 200) if weighted else None)
+    graph = gf.knn_graph(rows, 5)
+    whole = gf.solve(loss, graph, 8)
+    monkeypatch.setattr(by_columns, "_LEAST_VECTORS", 1)
+    monkeypatch.setattr(Workspace, "n_threads", property(lambda work: work.options.n_jobs))
+    one, two = (gf.solve(loss, graph, 8, n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert one.converged and 1 < one.n_clusters < 200
+    check_certificate(one, loss, graph, 8)
+    assert_same_optimum(one, whole, modulus(loss))
+    assert np.array_equal(one.dual, two.dual) and one.gap == two.gap != whole.gap
+
+
+@pytest.mark.parametrize("p", [1.0, 2.0])
+def test_one_way_sweeps_that_diverge_are_given_up(p, monkeypatch):
+    monkeypatch.setitem(sweeps._STRIDE, p, 0.999)
+    monkeypatch.setattr(sweeps, "_ONE_WAY_ITERATIONS", 10**6)
+    loss = gf.SquaredLoss(make_moons(900, noise=0.1, random_state=0)[0])
+    graph = gf.knn_graph(loss.A)
+    found = gf.solve(loss, graph, 3, p=p, max_iter=2000)
+    assert found.converged
+    check_certificate(found, loss, graph, 3, p)

@@ -163,7 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_command(demo.demo, "find the ten digits in scikit-learn's images, then follow a stream")
     command = add_command(warmup.warmup, "compile the kernels into the cache")
     command.add_argument(
-        "--features", type=int, nargs="+", default=[1, 2, 3, 4, 8, 16], metavar="D",
+        "--features", type=int, nargs="+", default=[1, 2, 3, 4, 8, 16, 32], metavar="D",
         help="only for data with these numbers of features (default: any)",
     )  # fmt: skip
     return parser

@@ -49,7 +49,7 @@ def solve_cold(problem: Problem, options: Options, alpha: float, *, keeps_dual: 
     if n_at_once > 1:
         work.options = dataclasses.replace(options, n_jobs=1)
 
-    def solve_part(columns: slice) -> tuple[int, str, float, float, bool]:
+    def solve_part(columns: slice) -> tuple[int, str | None, float, float, bool]:
         form = problem.form._replace(center=problem.form.center[:, columns].copy())
         found = Solver.on(work.with_loss(dataclasses.replace(problem, form=form))).solve(alpha)
         x[:, columns] = found.x
