@@ -159,6 +159,28 @@ def test_smooth_replaces_only_its_own_folder(client, tmp_path, capsys):
     np.testing.assert_allclose(zarr.open(str(out))["fitted"][:], local.x, atol=0.01)
 
 
+def test_a_stopped_smooth_resumes(client, parquet, tmp_path, capsys, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    edges, out = tmp_path / "edges.npy", tmp_path / "fitted.parquet"
+    np.save(edges, np.c_[JOINED.edges, JOINED.weights])
+    command = "smooth", parquet, "--id-column", "name", "--edges", edges, "--out", out, "--p", 2
+    command += "--max-iter", 2, "--alpha"
+    with monkeypatch.context() as patch:
+        patch.setattr("graphfuse.cli.datasets.write_dataset", interrupt)
+        assert run(client, capsys, *command, 0.2)[0] == 130
+    assert "other data or options" in run(client, capsys, *command, 0.3)[2]
+    monkeypatch.setattr("graphfuse.cli.on_workers.solve", interrupt)
+    code, summary, log = run(client, capsys, *command, 0.2)
+    assert code == 3 and "solve (finished earlier)" in log and "max_iter=2" in log
+    x = pandas.read_parquet(out).filter(like="fitted").to_numpy()
+    lengths = np.linalg.norm(np.subtract(*x[JOINED.edges.T]), axis=1)
+    objective = np.sum((x - A) ** 2) + 0.2 * JOINED.weights @ lengths
+    assert json.loads(summary)["objective"] == pytest.approx(objective)
+    assert not out.with_name("fitted.parquet.stages").exists()
+
+
 def test_commands_say_what_is_wrong(client, parquet, tmp_path, capsys):
     assert "--connect is not available" in run(client, capsys, "cluster", parquet, "--connect")[2]
     assert main(["cluster", str(parquet)]) == 2

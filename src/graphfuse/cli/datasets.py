@@ -133,8 +133,6 @@ def write_dataset(
 ) -> None:
     """Have the workers fill a new folder with labels, and with fitted values unless None."""
     heights = data.values.chunks[0]
-    if isinstance(labels, np.ndarray):
-        labels = dask.array.from_array(labels, (heights,), name=False)
     if as_zarr:
         arrays = {None: labels} if fitted is None else {"label": labels, "fitted": fitted}
         if fitted is not None:

@@ -6,29 +6,36 @@ import logging
 import re
 import shutil
 import sys
+import uuid
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import dask.array
+import numpy as np
 from distributed import Client
 
 from graphfuse.cli import datasets, inputs
 from graphfuse.cli.outputs import ProgressLine, describe
 from graphfuse.distributed import solve
 from graphfuse.distributed.clustering import Settings, run_job
-from graphfuse.distributed.stages import RECORD, Stages
-from graphfuse.distributed.workers import Workers
+from graphfuse.distributed.stages import RECORD, Result, Stages
+from graphfuse.distributed.workers import Futures, Workers
 from graphfuse.files.checkpoint import Checkpoint
 from graphfuse.files.folders import check_replaceable, publish
 from graphfuse.losses.squared import SquaredLoss
+from graphfuse.solvers.options import Options
+from graphfuse.solvers.solution import ConvergenceWarning
+from graphfuse.solvers.solver import warn_unless_converged
 from graphfuse.support.validation import as_count
 
 _ALWAYS_LOCAL = "save allow_missing delimiter decimal header encoding skip_lines no_totals"
 _LOCAL_IN_CLUSTER = "plot edges connect beta s solver levels probabilities"
 _LOCAL_IN_SMOOTH = "exposure trials delta"
 _DRAFT = "output"
-_OURS = re.compile(r"\.?(job|(graph|groups|clusters)-\w+-\d+)\.gf(\.\w+\.tmp)?")
+_OURS = re.compile(r"\.?(job|(graph|groups|clusters|solve)-\w+-\d+)\.gf(\.\w+\.tmp)?")
 
 
 def _refuse(args: Namespace, names: str) -> None:
@@ -124,8 +131,14 @@ class _Announcer:
         )
 
 
+def _digest(source: Path) -> str:
+    if not (source.is_file() or source.is_dir()):  # a pipe may bring anything the next time
+        return uuid.uuid4().hex
+    return hashlib.sha256(repr(datasets.fingerprint(source.resolve())).encode()).hexdigest()
+
+
 def _job(args: Namespace, options: dict[str, Any]) -> dict[str, Any]:
-    files = hashlib.sha256(repr(datasets.fingerprint(args.data.resolve())).encode()).hexdigest()
+    files = _digest(args.data)
     chosen = {name: getattr(args, name) for name in ("columns", "drop", "id_column", "table")}
     return {"data": files} | chosen | {k: v for k, v in options.items() if k != "n_jobs"}
 
@@ -152,19 +165,42 @@ def cluster(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     return sizes | {"alpha": found.alpha, "n_clusters": found.n_clusters} | figures
 
 
+def _solve_stage(workers: Workers, values: Any, args: Namespace, options: dict[str, Any]) -> Result:
+    graph, heights = inputs.read_edges(args.edges, len(values)), values.chunks[0]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solution = solve(workers.client, SquaredLoss(values), graph, args.alpha, **options)
+    labels = np.split(solution.labels, np.cumsum(heights)[:-1])
+    fitted: Any = solution.x
+    held = {
+        "labels": [workers.put(some, at=k) for k, some in enumerate(labels)],
+        "fitted": workers.compute(fitted.rechunk((heights, -1))),
+    }
+    return held, describe(solution) | {"converged": solution.converged}
+
+
+def _stacked(chunks: Futures, like: Any) -> Any:
+    """Return the Dask array of these chunks, which have the heights and the type of `like`'s."""
+    shapes = [(height, *like.shape[1:]) for height in like.chunks[0]]
+    pairs = zip(chunks, shapes, strict=True)
+    return dask.array.concatenate([dask.array.from_delayed(*pair, like.dtype) for pair in pairs])
+
+
 def smooth(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     """Fit a data set's values on an edge list."""
     _refuse(args, _LOCAL_IN_SMOOTH)
     if args.alpha == "auto" or args.loss not in (None, "squared"):
         raise ValueError("with --scheduler or --workers, smooth needs --alpha and the squared loss")
     data, options = datasets.open_dataset(args), inputs.solver_options(args)
-    graph = inputs.read_edges(args.edges, len(data.values))
-    announce = _Announcer(progress, 1 + bool(args.out))
-    with _Output(args, {"command": "smooth"}) as output, _connected(args) as client:
-        announce("solve")
-        solution = solve(client, SquaredLoss(data.values), graph, args.alpha, **options)
+    job = _job(args, options | {"alpha": args.alpha, "edges": _digest(args.edges)})
+    announce, values = _Announcer(progress, 1 + bool(args.out)), data.values
+    with _Output(args, job) as output, _connected(args) as client:
+        stages = Stages(workers := Workers.of(client), announce, output.stages, job)
+        held, figures = stages.run(
+            "solve", {}, lambda: _solve_stage(workers, values, args, options)
+        )
+        warn_unless_converged(Namespace(**figures), Options.from_keywords(options))
         if args.out:
             announce("output")
-        output.write(client, data, solution.labels, solution.x)
-    sizes = {"n_rows": len(data.values), "n_features": len(data.names), "loss": "squared"}
-    return sizes | describe(solution)
+        labels = _stacked(held["labels"], values[:, 0].astype(np.int64))
+        output.write(client, data, labels, _stacked(held["fitted"], values.astype(float)))
+    return {"n_rows": len(values), "n_features": len(data.names), "loss": "squared"} | figures
