@@ -1,6 +1,7 @@
 """Graphs, solves and clusters in many parts, on a client that runs each task at once."""
 
 import pickle
+from collections import Counter
 
 import dask.array
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 from truth import INF, blobs, check_certificate, clarabel, make_loss
 
 import graphfuse as gf
-from graphfuse.distributed import coarse_start, contraction, joining
+from graphfuse.distributed import contraction, joining, seams
 from graphfuse.distributed.median import typical_of
 from graphfuse.distributed.parts import parts_of
 from graphfuse.distributed.workers import Workers
@@ -23,7 +24,7 @@ class InlineClient(Client):
     asynchronous = False
 
     def __init__(self, n_workers):
-        self.n_workers = n_workers
+        self.n_workers, self.calls = n_workers, Counter()
 
     def __del__(self):
         pass
@@ -32,6 +33,7 @@ class InlineClient(Client):
         return dict.fromkeys(range(self.n_workers), 1)
 
     def submit(self, function, *arguments, **_):
+        self.calls[function.__name__] += 1
         return function(*arguments)
 
     def compute(self, lazy):
@@ -131,13 +133,18 @@ def test_unusual_solves_are_certified(rows, graph, alpha, options):
     check_certificate(found, loss, graph, alpha, options.get("p", 1))
 
 
-def test_a_coarse_start_saves_rounds(monkeypatch):
-    loss = gf.SquaredLoss(make_moons(10_000, noise=0.08, random_state=0)[0])
-    graph = gf.knn_graph(loss.A, connect=True)
-    with_start = gf.distributed.solve(InlineClient(2), loss, graph, 4, p=2)
-    check_certificate(with_start, loss, graph, 4, 2)
-    monkeypatch.setattr(coarse_start, "MOST_GROUPS", 0)
-    assert with_start.n_iter < gf.distributed.solve(InlineClient(2), loss, graph, 4, p=2).n_iter
+@pytest.mark.parametrize(("alpha", "p"), [(0.02, 2), (0.02, INF), (4, 2)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_solving_the_seam_first_saves_rounds(alpha, p, weighted, monkeypatch):
+    rows = make_moons(10_000, noise=0.08, random_state=0)[0]
+    loss = gf.SquaredLoss(rows, 1 + np.arange(len(rows)) % 3 if weighted else None)
+    graph, with_seam, without = gf.knn_graph(rows, connect=True), InlineClient(2), InlineClient(2)
+    found = gf.distributed.solve(with_seam, loss, graph, alpha, p=p)
+    assert found.converged
+    check_certificate(found, loss, graph, alpha, p)
+    monkeypatch.setattr(seams, "MOST_NODES", 0)
+    gf.distributed.solve(without, loss, graph, alpha, p=p)
+    assert with_seam.calls["advanced"] < without.calls["advanced"] / 2
 
 
 @pytest.mark.parametrize("p", [1, 2])

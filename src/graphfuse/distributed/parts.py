@@ -45,6 +45,11 @@ class Part(HoldsArrays):
         """The nodes that are ghosts or have one."""
         return np.append(np.unique(self.lent), np.arange(self.n_own, len(self.ids)))
 
+    @functools.cached_property
+    def is_cut(self) -> Array:
+        """Marks the edges that end at a ghost."""
+        return np.maximum(self.edges[:, 0], self.edges[:, 1]) >= self.n_own
+
     def ghosts_from(self, lender: int) -> Indices:
         """Return the ghosts of another part's rows."""
         return self.n_own + np.arange(*np.searchsorted(self.lenders, [lender, lender + 1]))

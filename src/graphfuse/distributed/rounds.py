@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.distributed.certificate import certify
-from graphfuse.distributed.coarse_start import join_parts, solve_inside
 from graphfuse.distributed.parts import Parts, reverse
+from graphfuse.distributed.seams import solve_seam
 from graphfuse.distributed.subproblem import Step, Subproblem, Tally, with_copies
 from graphfuse.distributed.workers import Futures
 from graphfuse.solvers.options import Options
@@ -17,7 +17,7 @@ from graphfuse.solvers.solution import Progress
 # run, whose clusters are long too.
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ROUNDS_AN_ITERATION = 3, 16, 24
 _LEAST_FALL = 0.2  # of the goal; a smaller fall of the dual value says nothing of the momentum
-_LEAST_BUDGET = 400  # iterations; whoever allows fewer does not want to wait for a coarse start
+_LEAST_BUDGET = 400  # iterations; whoever allows fewer does not want to wait for the seam
 _RECHECK = 1.2  # times the rounds at the last look at the gap: the most that a bad guess can waste
 _DRIFT_MARGIN = 20  # float32 serves while its rounding is this many times below the goal
 _LONGEST_FLOAT32_RUN = 1000  # rounds; so slow a run gains less in each than rounding takes
@@ -45,8 +45,13 @@ def _figures(tally: Tally) -> tuple[float, float]:
     return tally.value, tally.drift
 
 
-def _outline(state: Subproblem) -> tuple[int, int, bool]:
-    return len(state.part.border), state.data.center.shape[1], state.has_long_clusters
+def _outline(state: Subproblem) -> tuple[int, int, int, bool]:
+    part = state.part
+    return part.n_own, len(part.border), state.data.center.shape[1], state.has_long_clusters
+
+
+def _iterations(state: Subproblem) -> int:
+    return state.n_iter_inside
 
 
 def _heard(parts: Parts, states: Futures) -> Heard:
@@ -60,16 +65,19 @@ def _heard(parts: Parts, states: Futures) -> Heard:
 
 def _start(
     parts: Parts, tables: Futures, alpha: float, options: Options
-) -> tuple[Heard, tuple[int, int]]:
-    """Return the first states, and the numbers of border nodes and of columns."""
+) -> tuple[Heard, tuple[int, int], Futures]:
+    """Return the first states, the numbers of border nodes and of columns, and any iterations."""
     workers = parts.workers
     tables = parts.with_ghosts(workers.map(with_copies, parts.futures, tables))
     states = workers.map(Subproblem, parts.futures, tables, shared=(alpha, options))
-    sizes, widths, are_long = zip(*workers.ask(_outline, states), strict=True)
-    is_worthwhile = any(are_long) and options.max_iter > _LEAST_BUDGET
-    if is_worthwhile and (joined := join_parts(parts, states, alpha, options)):
-        states = workers.map(solve_inside, *_heard(parts, joined)[:2])
-    return _heard(parts, states), (sum(sizes), widths[0])
+    rows, sizes, widths, are_long = zip(*workers.ask(_outline, states), strict=True)
+    known, spent = (alpha, options, widths[0], any(are_long)), []
+    if alpha and options.max_iter > _LEAST_BUDGET and (seam := solve_seam(parts, states, *known)):
+        objectives, shares = [seam[1]] * len(rows), [count / sum(rows) for count in rows]
+        held = _heard(parts, seam[0])[:2]
+        states = workers.map(Subproblem.with_inside_solved, *held, objectives, shares)
+        spent = workers.map(_iterations, states)
+    return _heard(parts, states), (sum(sizes), widths[0]), spent
 
 
 class _Lookout:
@@ -102,9 +110,18 @@ def solve_parts(
 ) -> Outcome:
     """Solve to the tolerance. `tables` hold each part's own rows, with their masses last."""
     workers, tol = parts.workers, options.tol
-    heard, border = _start(parts, tables, alpha, options)
+    heard, border, spent = _start(parts, tables, alpha, options)
+    n_iter = 0
+    if spent:
+        points, (objective, gap) = certify(parts, heard, border)
+        n_iter = max(workers.gather(spent))
+        if report:
+            report(Progress(n_iter, objective, gap))
+        if gap <= tol * objective:
+            return Outcome(heard[0], points, alpha, objective, gap, True, n_iter, 0)
+        del points
     lookout, optimism = _Lookout(), 1.0  # the true gap over the parts' estimate
-    value, age, n_iter, n_rounds, is_precise = -np.inf, 0, 0, 0, False
+    value, age, n_rounds, is_precise = -np.inf, 0, 0, False
     coming, n_rejections = workers.map(_figures, heard[1]), 0
     while True:
         count = min(_FEWEST_ITERATIONS + n_rounds // _ROUNDS_AN_ITERATION, _MOST_ITERATIONS)

@@ -13,6 +13,8 @@ import numpy as np
 
 from graphfuse.distributed.parts import Part
 from graphfuse.engine.flows import Flows
+from graphfuse.engine.monitor import Monitor
+from graphfuse.engine.multilevel import Multilevel, Readiness
 from graphfuse.losses.forms import Quadratic, weighted_squares
 from graphfuse.solvers.methods.coordinate_ascent import build_sweeps
 from graphfuse.solvers.options import Options
@@ -22,6 +24,9 @@ from graphfuse.support.arrays import Array, Floats, Indices, dot
 from graphfuse.support.memory import HoldsArrays
 
 Inbox = dict[int, Floats]
+
+_INSIDE_SHARE = 0.6  # of the tolerance; the rest is for the error in the cut edges' flows
+_MOST_INSIDE = 10_000  # iterations in one task, which reports nothing and cannot be stopped
 
 
 class Step(NamedTuple):
@@ -60,7 +65,7 @@ class Subproblem(HoldsArrays):
         self._flows: Flows | None = None
         self._last_x: Array | None = None
         self._inner_value = self._drift = 0.0
-        self.has_long_clusters = False
+        self.has_long_clusters, self.n_iter_inside = False, 0
         if alpha and work.heaviest:
             work.require_room(work.blocking, 16, 56)
             sweeps = build_sweeps(work, alpha, options.tol)
@@ -71,17 +76,46 @@ class Subproblem(HoldsArrays):
             self._border_nodes = np.argsort(flows.layout.order)[part.border]
             flows.x[...] = self._target
 
-    def with_dual(self, dual: Floats) -> "Subproblem":
-        """Return the state that starts from a feasible dual of the part's edges."""
-        following = copy.copy(self)
-        if self._flows is not None:
-            following._load(self._flows.copy(), dual)
-        return following
+    def with_cut_flows(self, dual: Floats) -> "Subproblem":
+        """Return the state that has a feasible dual on its cut edges, and no other flow."""
+        if self._flows is None:
+            return self
+        whole = np.zeros((len(self.part.edges), dual.shape[1]))
+        whole[self.part.is_cut] = dual
+        (flows := self._flows.copy()).load(whole)
+        return self._starting_from(flows, 0)
 
-    def _load(self, flows: Flows, dual: Floats) -> None:
-        flows.load(dual)
-        self._take_stock(flows)
-        self._flows, self._last_x, self._drift = flows, None, 0.0
+    def with_inside_solved(self, tally: Tally, objective: float, share: float) -> "Subproblem":
+        """Go on from `with_cut_flows`: hold those, and solve for all other flows.
+
+        The part has a `share` of the rows of a problem with that `objective`; 0 means unknown.
+        """
+        if (held := self._flows) is None:
+            return self
+        units, masses, border = self._units, self.data.diagonal, self._own_border
+        target = held.to_rows(np.asarray(held.x, float))
+        moved = self.data.center[border] - tally.divergence / (2 * masses[border])
+        target[border] = units.to_working(moved)
+        layout = held.layout.without(np.flatnonzero(self.part.is_cut))
+        unequal = None if (masses == units.curvature).all() else masses[:, 0] / units.curvature
+        inside = Flows(layout, held.blocking, held.p, held.dtype, held.n_threads, unequal)
+        (sweeps := Multilevel(inside, target)).set_factor(held.factor)
+        # Large held flows inflate the part's own objective, so a known one sets the goal.
+        tol = _INSIDE_SHARE * self.options.tol
+        goal = (0.0, tol * objective * share) if objective else (tol, 0.0)
+        monitor = Monitor(min(self.options.max_iter // 2, _MOST_INSIDE), *goal, units.energy)
+        sweeps.solve(monitor, Readiness.COLD)
+        if (flows := held.copy()).dtype != inside.dtype:
+            flows.promote()
+        flows.assign(inside.latest() + held.latest())
+        return self._starting_from(flows, monitor.n_iter)
+
+    def _starting_from(self, flows: Flows, n_iter: int) -> "Subproblem":
+        following = copy.copy(self)
+        following._take_stock(flows)
+        following._flows, following._last_x, following._drift = flows, None, 0.0
+        following.n_iter_inside = n_iter
+        return following
 
     def _take_stock(self, flows: Flows) -> None:
         """Work x out from the flows, which undoes the rounding of the sweeps."""

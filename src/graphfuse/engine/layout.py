@@ -57,6 +57,13 @@ class Layout(NamedTuple):
     phase_starts: Indices
     hubs: Indices  # nodes of far more than the usual degree
 
+    def without(self, edges: Indices) -> "Layout":
+        """Return the same slots, with those of some of the caller's edges left empty."""
+        heads, tails, weights = self.heads.copy(), self.tails.copy(), self.weights.copy()
+        emptied = self.slots[edges][self.slots[edges] >= 0]
+        heads[emptied], tails[emptied], weights[emptied] = len(self.order), len(self.order), 0
+        return self._replace(heads=heads, tails=tails, weights=weights)
+
 
 def _count_tiles(n_nodes: int, n_edges: int, blocking: Blocking) -> int:
     if n_edges * blocking.width < 100_000 or (blocking.n_blocks > 1 and n_nodes < 4 * _TILE_NODES):
@@ -65,10 +72,16 @@ def _count_tiles(n_nodes: int, n_edges: int, blocking: Blocking) -> int:
     return min(max(1 << (n_nodes // _TILE_NODES).bit_length() >> 1, 4), _MOST_TILES)
 
 
-def order_nodes(edges: Indices, n_nodes: int, tile_size: int) -> tuple[Indices, Indices, Indices]:
-    """Return an order with compact runs of `tile_size` nodes, its inverse, and the degrees."""
+def neighbor_lists(edges: Indices, n_nodes: int) -> tuple[Indices, Indices]:
+    """Return where each node's neighbours start, and all those."""
     starts, neighbors = np.zeros(n_nodes + 2, np.uint32), np.empty(2 * len(edges), np.uint32)
     schedule.fill_adjacency(edges.view(np.uint32), starts, neighbors)
+    return starts, neighbors
+
+
+def order_nodes(edges: Indices, n_nodes: int, tile_size: int) -> tuple[Indices, Indices, Indices]:
+    """Return an order with compact runs of `tile_size` nodes, its inverse, and the degrees."""
+    starts, neighbors = neighbor_lists(edges, n_nodes)
     order, rank = np.empty(n_nodes, np.int32), np.full(n_nodes, -1, np.int32)
     schedule.grow_tiles(starts, neighbors, tile_size, order, rank)
     return order, rank, np.diff(starts[:-1])
