@@ -148,6 +148,16 @@ def test_solving_the_seam_first_saves_rounds(alpha, p, weighted, monkeypatch):
 
 
 @pytest.mark.parametrize("p", [1, 2])
+def test_rounds_finish_what_a_thin_seam_leaves(p, monkeypatch):
+    monkeypatch.setattr(seams, "_HOPS", 1)
+    loss = gf.SquaredLoss(make_moons(10_000, noise=0.08, random_state=0)[0])
+    graph, client = gf.knn_graph(loss.A, connect=True), InlineClient(6)
+    found = gf.distributed.solve(client, loss, graph, 4, p=p, max_iter=3000)
+    assert found.converged and client.calls["with_inside_solved"] and client.calls["advanced"]
+    check_certificate(found, loss, graph, 4, p)
+
+
+@pytest.mark.parametrize("p", [1, 2])
 def test_a_wide_border_is_joined_by_blocks_of_columns(p, monkeypatch):
     monkeypatch.setattr(joining, "_MOST_VALUES", 100)
     client, loss = InlineClient(3), make_loss("row weights", blobs(150, 20))

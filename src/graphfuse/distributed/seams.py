@@ -29,7 +29,7 @@ _LARGEST_SHARE = 0.3  # of a part's rows, so that no worker gets most of the dat
 _ALPHA_SHARES = (1 / 16, 1 / 4, 1)  # for the groups: the first that leaves few enough
 _GROUPING_TOL = 1e-3  # a wrong group only makes the start worse
 # Of the tolerance. A seam alone has little of the objective, and with the groups nearly all of it.
-_TOL_ALONE, _TOL_WITH_GROUPS = 4.0, 0.1
+_TOL_ALONE, _TOL_WITH_GROUPS = 4.0, 0.5
 _MOST_ITERATIONS = 3000
 
 

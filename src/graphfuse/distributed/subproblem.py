@@ -96,7 +96,7 @@ class Subproblem(HoldsArrays):
         target = held.to_rows(np.asarray(held.x, float))
         moved = self.data.center[border] - tally.divergence / (2 * masses[border])
         target[border] = units.to_working(moved)
-        layout = held.layout.without(np.flatnonzero(self.part.is_cut))
+        layout = held.layout.without(cut := np.flatnonzero(self.part.is_cut))
         unequal = None if (masses == units.curvature).all() else masses[:, 0] / units.curvature
         inside = Flows(layout, held.blocking, held.p, held.dtype, held.n_threads, unequal)
         (sweeps := Multilevel(inside, target)).set_factor(held.factor)
@@ -105,10 +105,8 @@ class Subproblem(HoldsArrays):
         goal = (0.0, tol * objective * share) if objective else (tol, 0.0)
         monitor = Monitor(min(self.options.max_iter // 2, _MOST_INSIDE), *goal, units.energy)
         sweeps.solve(monitor, Readiness.COLD)
-        if (flows := held.copy()).dtype != inside.dtype:
-            flows.promote()
-        flows.assign(inside.latest() + held.latest())
-        return self._starting_from(flows, monitor.n_iter)
+        inside.take_over(held, cut)
+        return self._starting_from(inside, monitor.n_iter)
 
     def _starting_from(self, flows: Flows, n_iter: int) -> "Subproblem":
         following = copy.copy(self)

@@ -71,10 +71,13 @@ class Flows:
         self.dtype = np.dtype(dtype)
         self.values = aligned_zeros((n_blocks, 2, len(layout.heads), width), dtype)
         self.x = self.node_zeros()
-        self.mobility = self.exact_mobility.astype(dtype)
+        self._connect()
+
+    def _connect(self) -> None:
+        layout, self.mobility = self.layout, self.exact_mobility.astype(self.dtype)
         ends = (layout.heads, layout.tails)
         at_ends = [self.mobility[:0] if self.masses is None else self.mobility[e] for e in ends]
-        radius = np.zeros(len(layout.heads), dtype)
+        radius = np.zeros(len(layout.heads), self.dtype)
         self.net = Network(
             *ends, radius, at_ends[0], at_ends[1], layout.task_starts, layout.phase_starts, self.p
         )
@@ -88,6 +91,17 @@ class Flows:
         other.one_way_left = self.one_way_left.copy()
         other.parents, other._star_room = self.parents.copy(), self._star_room.copy()
         return other
+
+    def take_over(self, other: "Flows", edges: Indices) -> None:
+        """Adopt the other's graph and masses, and its flows on the edges that ours is `without`."""
+        self.layout, self._heaviest, self._stars = other.layout, other._heaviest, other._stars
+        self.masses, self.exact_mobility = other.masses, other.exact_mobility
+        self._star_room, slots = other._star_room.copy(), other.layout.slots_of(edges)
+        self._connect()
+        self.set_factor(self.factor)
+        for block, (ours, theirs) in enumerate(zip(self.current, other.current, strict=True)):
+            self.values[block, ours, slots] = other.values[block, theirs, slots]
+        self.one_way_left[:] = 0
 
     def promote(self) -> None:
         """Carry on in float64, keeping the momentum."""

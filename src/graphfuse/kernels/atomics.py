@@ -68,7 +68,8 @@ def take_job(queue: Indices, worker: int, first: int, count: int, spins: int) ->
     while _read(queue, _FINISHED) < first:
         if (spins := spins - 1) < 0:
             return -1
-    n_shares, turn = len(queue) // _LINE - 1, np.int64(0)
+    n_shares = len(queue) // _LINE - 1
+    turn: Any = np.int64(0)
     while turn < n_shares:
         share = (worker + turn) % n_shares
         noted = _read(queue, _LINE * (share + 1))
