@@ -19,6 +19,7 @@ from graphfuse.support.arrays import Array, Floats, Indices
 
 _DRIFT_MARGIN = 20  # float32 serves while the drift of x is this many times below the goal
 _LONGEST_FLOAT32_RUN = 1000  # iterations; so slow a run gains less in each than rounding takes
+_STALL = 1.25  # times the iterations at which the gap last halved: from then, it may be rounding
 _AMPLE = 8  # a gap so many times below the goal means that half the iterations would have done
 _BATCH_VALUES = 600_000  # on less work, the calls around a batch cost more than its iterations
 _RECHECK = 1.3  # times the iterations at the last check: the most that a bad prediction can waste
@@ -39,6 +40,7 @@ class _Record:
         self.values = values  # of the dual
         self.gaps, self.checked_at = np.full((2, len(values)), np.inf)
         self.gap_per_gain = np.ones(len(values))  # predicts the gap from the last batch's gain
+        self.mark, self.marked_at = np.full((2, len(values)), np.inf)  # the gap when it last halved
         self.is_finished, self.is_noisy = np.zeros((2, len(values)), bool)
 
 
@@ -218,7 +220,13 @@ class Sweeps:
         record.checked_at[checked] = done
         record.gap_per_gain[checked] = gaps[checked] / (gains[due] + 1e-300)
         record.is_finished[blocks] = due & (gaps[blocks] <= goals)
-        record.is_noisy[blocks] = drifts * _DRIFT_MARGIN > goals
+        halved = checked[gaps[checked] < record.mark[checked] / 2]
+        record.mark[halved], record.marked_at[halved] = gaps[halved], done
+        # With p = 2 the gap feels rounding long before the drift or the dual value shows it.
+        is_stalled = (gains <= noise) & (
+            done >= np.maximum(_STALL * record.marked_at[blocks], _YOUNG)
+        )
+        record.is_noisy[blocks] = (drifts * _DRIFT_MARGIN > goals) | is_stalled
 
     def pool(self, rows: Floats) -> Floats:
         """Average exact n x d rows over the clusters that were last measured."""
