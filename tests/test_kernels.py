@@ -12,7 +12,7 @@ from graphfuse.engine.flows import Flows
 from graphfuse.engine.layout import Blocking, build_layout
 from graphfuse.engine.sweeps import Sweeps
 from graphfuse.kernels import projections
-from graphfuse.losses import poisson
+from graphfuse.kernels.exponential import prox_of_exp
 from graphfuse.losses.ridge import InterceptRidgeLoss
 from graphfuse.solvers import certificate
 from graphfuse.solvers.methods.douglas_rachford.polish import polish
@@ -146,9 +146,14 @@ def test_polishing_moves_each_clusters_excess_to_its_curved_entries(p):
     np.testing.assert_allclose(left[side == 0].sum(axis=0), excess[side == 0].sum(axis=0))
 
 
-def test_the_wright_omega_function():
-    s = np.r_[np.linspace(-700, 50, 3000), np.geomspace(50, 1e300, 300)]
-    np.testing.assert_allclose(poisson._wright_omega(s), wrightomega(s), rtol=1e-13)
+@pytest.mark.parametrize("scale", [1e-200, 1e-9, 0.37, 1.0, 5e3, 1e200])
+def test_the_prox_of_the_exponential(scale):
+    s = np.r_[np.linspace(-200, 50, 3000), np.linspace(-3, 9, 3000), np.geomspace(50, 1e100, 300)]
+    starts, found = s - np.log(scale), np.empty(len(s))
+    prox_of_exp(starts, np.full(len(s), scale), found)
+    pull = wrightomega(s)
+    expected = np.where(pull < 1, starts - pull, np.log(pull) - np.log(scale))
+    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-14)
 
 
 def test_generic_cpu_gives_certified_answers(run_python):

@@ -42,6 +42,7 @@ def _exercise(n_features: int) -> None:
         gf.solve(incomplete, ladder, 1.0, tol=tol, max_iter=8, n_jobs=1)
     for p in (1, 2):  # each has its own way to polish the dual
         gf.solve(gf.HuberLoss(rows, 0.3), ladder, 0.3, p=p, max_iter=300, n_jobs=1)
+    gf.solve(gf.PoissonLoss(rows**2), ladder, 0.3, p=2, max_iter=8, n_jobs=1)
     gf.solve_path(loss, ladder, [300.0, 1000.0], max_iter=500, n_jobs=1)  # coarse levels, warm
     wide = gf.grid_graph((200, 200))  # of several tiles
     gf.solve(

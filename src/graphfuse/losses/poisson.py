@@ -5,22 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from graphfuse.kernels.exponential import prox_of_exp
 from graphfuse.losses.counts import LOG_OF_ZERO, CountLoss, safe_log
 from graphfuse.support.arrays import Floats
 from graphfuse.support.validation import read_only
 
 _LARGEST_EXPONENT = 350  # no count or exposure is large enough to need more
-
-
-def _wright_omega(s: Floats) -> Floats:
-    """Solve ``w + log(w) = s`` by Newton's method, several times faster than SciPy's function."""
-    s = np.maximum(s, -700)  # below, w would underflow
-    w = np.maximum(np.log1p(np.exp(np.minimum(s, 30))), s)
-    w *= 1 - np.log1p(w) / (2 + w)  # within 2%, from where three steps reach rounding
-    s += 1
-    for _ in range(3):
-        w *= (s - np.log(w)) / (1 + w)
-    return w
 
 
 class PoissonLoss(CountLoss):
@@ -64,10 +54,9 @@ class PoissonLoss(CountLoss):
         return float(terms.sum())
 
     def _entry_prox(self, Z: Floats, step: Any) -> Floats:
-        ahead, logs = Z + step * self._counts, safe_log(step * self._sizes)
-        pull = _wright_omega(ahead + logs)
-        X = np.where(pull < 1, ahead - pull, np.log(np.maximum(pull, 1)) - logs)
-        return np.maximum(X, LOG_OF_ZERO)
+        ahead, X = Z + step * self._counts, np.empty(self._shape)
+        prox_of_exp(ahead.ravel(), (step * self._sizes).ravel(), X.ravel())
+        return np.maximum(X, LOG_OF_ZERO, out=X)
 
     def _arguments(self) -> dict[str, Any]:
         return {"counts": self._counts, "exposure": self._sizes}
