@@ -93,7 +93,11 @@ class Multilevel(Sweeps):
                 return
             feasible = False
         if self.restrict(monitor, is_near):
-            self._solve_below(monitor, is_near)
+            assert self._below
+            limits = monitor.remaining, max(monitor.tol, 1e-12), monitor.max_gap, monitor.unit
+            self._below.sweeps.solve(
+                Monitor(*limits), Readiness.NEAR if is_near else Readiness.COLD
+            )
             self.prolong(monitor, is_near)
         self.run(monitor, feasible=feasible)
 
@@ -123,11 +127,6 @@ class Multilevel(Sweeps):
                 monitor.spend(_INSIDE_IF_NEAR)
             else:
                 self._sweep_inside(self._below.sweeps.value, monitor)
-
-    def _solve_below(self, monitor: Monitor, is_near: bool) -> None:
-        assert self._below
-        goal = Monitor(monitor.remaining, max(monitor.tol, 1e-12), monitor.max_gap, monitor.unit)
-        self._below.sweeps.solve(goal, Readiness.NEAR if is_near else Readiness.COLD)
 
     def aim(self, target: Floats) -> None:
         """Switch to another target, on every level. x is out of date until the next restart."""

@@ -11,10 +11,11 @@ import numpy as np
 
 from graphfuse.engine.flows import Flows
 from graphfuse.engine.monitor import Monitor
-from graphfuse.engine.multilevel import Multilevel
+from graphfuse.engine.multilevel import Multilevel, Readiness
 from graphfuse.engine.units import Units
 from graphfuse.kernels.douglas_rachford import NODE_CHUNK, follow_rows
 from graphfuse.kernels.jit import columns_of
+from graphfuse.kernels.quadratic import combine
 from graphfuse.support.arrays import Array, Floats
 
 Prox = Callable[[Floats, Any], Floats]
@@ -102,15 +103,21 @@ class Iteration(Multilevel):
             self.restart()
         return count
 
-    def solve_on_groups(self, goal: Monitor, is_near: bool) -> float:
+    def solve_on_groups(self, goal: Monitor, is_near: bool, *, is_coarsest: bool = False) -> float:
         """Set x to the penalty's prox among points that are constant on each group.
 
+        The groups are those of the first coarse level, or of the coarsest.
         Only the coarse flows change. Returns their dual value, in the residual's units.
         """
         assert self._below
         self.aim(self.flows.to_rows(self.target))
-        self._solve_below(goal, is_near)
         groups, _, coarse = self._below
+        while is_coarsest and coarse._below:
+            groups, coarse = coarse._below.groups[groups], coarse._below.sweeps
+        if (ratio := self.flows.factor / coarse.flows.factor) != 1:
+            coarse.flows.scale(ratio)
+            coarse.flows.set_factor(self.flows.factor)
+        coarse.solve(goal, Readiness.NEAR if is_near else Readiness.COLD)
         rows = coarse.flows.to_rows(coarse.flows.x).take(groups, axis=0)
         np.copyto(self.flows.x, self.flows.to_blocks(rows), "same_kind")
         return coarse.value
@@ -123,9 +130,8 @@ class Iteration(Multilevel):
     def blend(self, anchor: list[Array], share: float) -> None:
         """Move a share of the way back to a copy of an earlier state, and drop the momentum."""
         for array, then in zip(self.state(), anchor, strict=True):
-            array -= then
-            array *= 1 - share
-            array += then
+            flat = array.reshape(-1)
+            combine(self.flows.n_threads, 1 - share, flat, share, then.reshape(-1), flat)
         self.flows.drop_momentum()
 
     def follow(self, X: Floats, relaxation: float) -> None:
