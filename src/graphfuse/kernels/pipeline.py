@@ -9,10 +9,13 @@ import gc
 import sys
 import time
 from collections.abc import Iterator
+from types import CodeType
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.typed_passes import NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
 
 _QUIET_SECONDS = 1.5  # a shorter wait needs no explanation
 _NOTICE = "graphfuse: compiling kernels for this kind of data; they are cached for the next time"
@@ -22,6 +25,10 @@ class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """Leave it to the passes over the whole module, which repeat all of these."""
         module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if function.name.startswith("_ZN7cpython"):  # it only unpacks Python's arguments
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
 
 
 class _NoEngine:
@@ -88,6 +95,17 @@ class KernelCompiler(Compiler):
     """Compiles a function that Python calls."""
 
     library_class = _KernelLibrary
+
+    def define_pipelines(self) -> list[Any]:
+        """Leave out the passes that search for what kernels do not have."""
+        (pipeline,), state = super().define_pipelines(), self.state
+        constants = state.func_id.code.co_consts
+        idle = set() if any(isinstance(c, CodeType) for c in constants) else {InlineClosureLikes}
+        if not state.flags.auto_parallel.enabled:
+            idle.add(NopythonRewrites)  # it fuses expressions of whole arrays
+        pipeline.passes = [entry for entry in pipeline.passes if entry[0] not in idle]
+        pipeline.finalize()
+        return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
         """Compile into a library of `library_class`."""

@@ -65,7 +65,8 @@ def squared_terms(
             weight = _entry(diagonal, np.int64(row), column)
             moved = x[row, column] - center[row, column]
             loss += weight * moved * moved
-            gap += weight * (moved + V[row, column] / (2 * weight)) ** 2
+            error = moved + V[row, column] / (2 * weight)
+            gap += weight * error * error  # a power would be one more function to compile
         losses[row], gaps[row] = loss, gap
 
 

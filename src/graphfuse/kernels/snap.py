@@ -144,7 +144,8 @@ def _average_lanes(lanes: Lanes, x: Array, mobility: Array, parents: Indices, ou
         for lane in range(width):
             root = parents[node, lane]
             out[node, lane] = x[root, lane] + offsets[root, lane] / masses[root, lane]
-            squares += (out[node, lane] - x[node, lane]) ** 2
+            move = out[node, lane] - x[node, lane]
+            squares += move * move
         spread += squares / mobility[node]
     return spread / 2
 
@@ -172,7 +173,8 @@ def average_rows(lanes: Lanes, x: Array, mobility: Array, parents: Indices, out:
         share = 1 / (child_masses[root] + 1.0 / mobility[root])
         for lane in range(width):
             out[node, lane] = x[root, lane] + offsets[root, lane] * share
-            squares += (out[node, lane] - x[node, lane]) ** 2
+            move = out[node, lane] - x[node, lane]
+            squares += move * move
         spread += squares / mobility[node]
     return spread / 2
 
