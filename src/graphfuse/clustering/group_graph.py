@@ -9,9 +9,9 @@ from graphfuse.graphs.weights import edge_lengths, typical_length
 from graphfuse.kernels.communities import sum_at_ends
 from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
-# An edge's affinity is the typical length over its own, to this power. An edge that is twice as
-# long as usual then hardly counts, so borders run through thin places.
-_POWER = 4
+# An edge's affinity is the typical length over its own, to the fourth power. An edge that is twice
+# as long as usual then hardly counts, so borders run through thin places.
+_SQUARINGS = 2
 _SHORTEST = 0.5  # of the typical length: rows that nearly touch bind no harder than close ones
 _LONGEST = 1e6  # of the typical length: even an edge to a wild row keeps some affinity
 _SAMPLE = 20_000  # values whose median stands for that of all
@@ -23,7 +23,10 @@ def _thinned(values: Floats) -> Floats:
 
 def affinities_of(lengths: Floats) -> Floats:
     """Return the affinities of edges, whose lengths are in units of the typical one."""
-    return lengths.clip(_SHORTEST, _LONGEST) ** -_POWER
+    powers = lengths.clip(_SHORTEST, _LONGEST)
+    for _ in range(_SQUARINGS):  # several times faster than NumPy's power
+        powers *= powers
+    return np.reciprocal(powers, out=powers)
 
 
 def _sums(edges: Indices, values: Floats, ranks: Floats) -> Floats:
@@ -80,7 +83,7 @@ class GroupGraph(NamedTuple):
         unit = typical_length(_thinned(lengths)) or typical_length(lengths) or 1.0
         affinities = affinities_of(lengths := np.divide(lengths, unit, out=lengths))
         if weights is not None and len(weights):
-            affinities *= np.maximum(weights / weights.max(), _LONGEST**-_POWER)
+            affinities *= np.maximum(weights / weights.max(), _LONGEST ** -(2**_SQUARINGS))
         spacings, deviations = local_geometry(edges, lengths, len(rows))
         volumes = _sums(edges, affinities, np.zeros(len(rows)))[1] + 1e-100  # divisors, so never 0
         nodes = rows, masses, volumes, spacings + np.log(unit)

@@ -11,11 +11,17 @@ _SHORTEST = 1e-3  # of the median length: repeated rows get a finite weight
 _LIGHTEST = 1e-8  # a Gaussian weight that underflowed would cut an outlier off
 
 
+def _median(values: Floats) -> float:
+    """NumPy's own selects two ranks at once, which it does without vector instructions."""
+    ranked = np.partition(values, half := values.size // 2, axis=None)
+    return float(ranked[half] if values.size % 2 else (ranked[:half].max() + ranked[half]) / 2)
+
+
 def typical_length(lengths: Floats) -> float:
     """Return the median length or, if that is zero, the median of the positive ones."""
     if not lengths.any():
         return 0.0
-    return float(np.median(lengths) or np.median(lengths[lengths > 0]))
+    return _median(lengths) or _median(lengths[lengths > 0])
 
 
 def weigh(lengths: Floats, typical: float, weighting: str) -> Floats:
