@@ -74,14 +74,18 @@ class GroupGraph(NamedTuple):
         edges: Indices,
         groups: Indices,
         weights: Floats | None = None,
+        lengths: Floats | None = None,
     ) -> "GroupGraph":
-        """Contract a graph of rows. `weights` scale the affinities of a caller's own edges."""
+        """Contract a graph of rows. `weights` scale the affinities of a caller's own edges.
+
+        Without those, the edges' `lengths` may be passed if they are known.
+        """
         if weights is not None:
             is_proper = (weights > 0) & (edges[:, 0] != edges[:, 1])
             edges, weights = edges[is_proper], weights[is_proper]
-        lengths = edge_lengths(edges, rows)
+        lengths = edge_lengths(edges, rows) if lengths is None else lengths
         unit = typical_length(_thinned(lengths)) or typical_length(lengths) or 1.0
-        affinities = affinities_of(lengths := np.divide(lengths, unit, out=lengths))
+        affinities = affinities_of(lengths := lengths / unit)
         if weights is not None and len(weights):
             affinities *= np.maximum(weights / weights.max(), _LONGEST ** -(2**_SQUARINGS))
         spacings, deviations = local_geometry(edges, lengths, len(rows))

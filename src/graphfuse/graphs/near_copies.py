@@ -16,9 +16,13 @@ _BREAK = 10
 _SAMPLE = 10_000  # edges
 
 
-def find_near_copies(rows: Floats, edges: Indices) -> Indices | None:
-    """Number the sets of near copies by their first row, or return None if there are none."""
-    lengths = edge_lengths(edges[:: max(1, len(edges) // _SAMPLE)], rows)
+def find_near_copies(rows: Floats, edges: Indices, known: Floats | None = None) -> Indices | None:
+    """Number the sets of near copies by their first row, or return None if there are none.
+
+    A caller that has the edges' lengths passes them as `known`.
+    """
+    step = max(1, len(edges) // _SAMPLE)
+    lengths = edge_lengths(edges[::step], rows) if known is None else known[::step]
     some = rows[:: max(1, len(rows) // 100)]
     sizes = np.sort(np.linalg.norm(some - np.sort(some, axis=0)[len(some) // 2], axis=1))
     radius = sizes[len(sizes) * 9 // 10]  # past most rows, but not a wild one
@@ -26,7 +30,8 @@ def find_near_copies(rows: Floats, edges: Indices) -> Indices | None:
         if (count := np.count_nonzero(lengths <= limit)) <= _LEAST_SHARE * len(lengths):
             return None
         if _BREAK * (np.count_nonzero(lengths <= _BREAK * limit) - count) <= count:
-            copies = label_components(edges, len(rows), edge_lengths(edges, rows) > limit)
+            known = edge_lengths(edges, rows) if known is None else known
+            copies = label_components(edges, len(rows), known > limit)
             firsts = np.unique(copies, return_index=True)[1][copies]
             spokes = np.column_stack([np.arange(len(rows)), firsts])
             if edge_lengths(spokes, rows).max() <= 2 * limit:  # or they form a chain

@@ -14,7 +14,7 @@ from graphfuse.solvers.certificate import DUAL_NORM
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver
-from graphfuse.support.arrays import Floats
+from graphfuse.support.arrays import Floats, Indices
 
 _JUMP = 1.5  # a step in which the number of clusters falls by more than this factor is halved
 _FINEST_STEP = 1.1  # the ratio of alphas at which that halving stops
@@ -26,6 +26,10 @@ _WORTH_GUESSING = 50_000  # values in the dual; a smaller problem is as quick to
 _LARGEST_ALPHA = 1e150  # its square is still finite
 
 
+def _spread(indices: Indices, most: int | None) -> Indices:
+    return indices[:: max(1, len(indices) // most) if most else 1]
+
+
 def fusion_thresholds(problem: Problem, most: int | None = None) -> Floats:
     """Return for each edge between unequal rows an alpha below which they cannot meet.
 
@@ -34,10 +38,14 @@ def fusion_thresholds(problem: Problem, most: int | None = None) -> Floats:
     form, edges, weights, p = problem.form, problem.edges, problem.weights, problem.p
     degrees = sum(np.bincount(ends, weights, problem.n_nodes) for ends in edges.T)
     speeds = degrees / (2 * form.diagonal.min(axis=1))  # the fastest that a row moves with alpha
-    lengths = edge_lengths(edges, form.center, DUAL_NORM[p])
-    counted = np.flatnonzero((lengths > 0) & (weights > 0))
-    counted = counted[:: max(1, len(counted) // most) if most else 1]
-    return lengths[counted] / (speeds[edges[counted, 0]] + speeds[edges[counted, 1]])
+    counted = np.flatnonzero((edges[:, 0] != edges[:, 1]) & (weights > 0))
+    for pool in (_spread(counted, most), counted):
+        lengths = edge_lengths(edges.take(pool, axis=0), form.center, DUAL_NORM[p])
+        # Where many rows are equal, a sample has too few of the other edges.
+        if 2 * np.count_nonzero(lengths) >= len(pool) or len(pool) == len(counted):
+            break
+    kept = _spread(np.flatnonzero(lengths), most)
+    return lengths[kept] / speeds[edges[pool[kept]]].sum(axis=1)
 
 
 class AutomaticGrid:

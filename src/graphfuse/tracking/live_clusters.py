@@ -13,6 +13,8 @@ from graphfuse.clustering.rule import Choice, Request, choose_clusters, keep_lar
 from graphfuse.clustering.sample import Nodes
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.near_copies import find_near_copies
+from graphfuse.graphs.weights import edge_lengths
+from graphfuse.kernels.threads import resolve_threads
 from graphfuse.neighbors.lists import NeighborLists
 from graphfuse.support.arrays import Array, Floats, Indices, heaviest_label
 from graphfuse.tracking.events import LAST_FEW
@@ -96,7 +98,10 @@ def group_graph(
     groups, (edges, weights) = fit.clusters.labels(slots), held.edges_among(slots)
     if settings.graph is not None:
         return GroupGraph.of(rows, masses, edges, groups, weights), groups
-    if (copies := find_near_copies(rows, edges)) is not None:
+    lengths = edge_lengths(
+        edges, rows, n_threads=resolve_threads(settings.options.n_jobs, rows.size)
+    )
+    if (copies := find_near_copies(rows, edges, lengths)) is not None:
         is_crowded = np.bincount(copies).max() > settings.n_neighbors / 2
         if is_crowded or np.equal(*copies.take(edges.T)).mean() > _MANY_COPIES:
             nodes = Nodes(rows, None, masses, np.arange(len(rows)), masses > 0).merged(copies)
@@ -110,7 +115,7 @@ def group_graph(
             ]
             found = GroupGraph.of(nodes.coordinates, nodes.masses, graph.edges.copy(), groups)
             return found, groups[nodes.of_rows]
-    return GroupGraph.of(rows, masses, edges, groups), groups
+    return GroupGraph.of(rows, masses, edges, groups, lengths=lengths), groups
 
 
 class Chosen(NamedTuple):

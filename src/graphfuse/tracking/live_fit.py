@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.groups import enough_groups, small_alpha, solve_for_groups
+from graphfuse.clustering.groups import SAMPLED_EDGES, enough_groups, small_alpha, solve_for_groups
 from graphfuse.neighbors.search import distances_to, exact_search
 from graphfuse.support.arrays import Floats, Indices, union
 from graphfuse.support.journal import Journal
@@ -261,10 +261,10 @@ class LiveFit:
                 return False
             held.rescale(self._journal, typical := held.typical_length())
         elif is_first or self._is_due(held, edit):
-            now = held.typical_length()
+            now = held.typical_length(SAMPLED_EDGES)
             is_off = is_first or not typical / _DRIFT <= now <= typical * _DRIFT
             if is_off:
-                held.rescale(self._journal, typical := now)
+                held.rescale(self._journal, typical := held.typical_length())
             wanted = small_alpha(held.problem)
             is_short = placed.fit and placed.fit.clusters.count(n_rows) < self._needed(n_rows)
             if not (is_off or is_short or not alpha / _DRIFT <= wanted <= alpha * _DRIFT):

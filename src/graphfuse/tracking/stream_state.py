@@ -153,11 +153,11 @@ class StreamState:
         rows = next_rows(slots, len(self.points)).astype(np.int32)
         return rows.take(edges.take(used, axis=0)), weights[used]
 
-    def typical_length(self) -> float:
+    def typical_length(self, n_sampled: int = _SAMPLE) -> float:
         """Return the median length of the edges."""
         edges = self.problem.edges
         edges = edges.take(np.flatnonzero(edges[:, 0] != edges[:, 1]), axis=0)
-        some = typical_length(edge_lengths(edges[:: max(1, len(edges) // _SAMPLE)], self.points))
+        some = typical_length(edge_lengths(edges[:: max(1, len(edges) // n_sampled)], self.points))
         return some or typical_length(edge_lengths(edges, self.points))
 
     def count_distinct(self) -> int:
