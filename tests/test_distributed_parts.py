@@ -153,7 +153,7 @@ def test_rounds_finish_what_a_thin_seam_leaves(p, monkeypatch):
     loss = gf.SquaredLoss(make_moons(10_000, noise=0.08, random_state=0)[0])
     graph, client = gf.knn_graph(loss.A, connect=True), InlineClient(6)
     found = gf.distributed.solve(client, loss, graph, 4, p=p, max_iter=3000)
-    assert found.converged and client.calls["with_inside_solved"] and client.calls["advanced"]
+    assert found.converged and client.calls["_point"] > 6 and client.calls["advanced"]
     check_certificate(found, loss, graph, 4, p)
 
 

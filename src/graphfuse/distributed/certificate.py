@@ -26,6 +26,7 @@ class Point(NamedTuple):
 class _Report(NamedTuple):
     border: Border
     sets: Indices
+    dual: Floats
     V: Floats
     centers: Floats  # final for the sets that do not touch the border
 
@@ -33,7 +34,8 @@ class _Report(NamedTuple):
 def _report(state: Subproblem, tally: Tally, inbox: Inbox) -> _Report:
     """Pool X(λ) over each set. Sums are of offsets from one row, so equal rows keep their bits."""
     part, rows, sets = state.part, state.data.center, state.fused_sets(tally, inbox)
-    V = divergence(part.edges, part.weights, state.alpha, state.dual(), len(rows), state.n_threads)
+    dual = state.dual()
+    V = divergence(part.edges, part.weights, state.alpha, dual, len(rows), state.n_threads)
     masses = state.data.diagonal[:, 0] * (np.arange(len(rows)) < part.n_own)
     centers, known = np.empty_like(rows), np.empty((3, len(part.border), rows.shape[1]))
     for column, values in enumerate(rows.T):
@@ -46,7 +48,7 @@ def _report(state: Subproblem, tally: Tally, inbox: Inbox) -> _Report:
         known[..., column] = [array[part.border] for array in (origins, weights, moments)]
     border = Border.of(part, sets, [*known, V[part.border]])
     border.values[1:3] *= border.is_leader
-    return _Report(border, sets, V, centers)
+    return _Report(border, sets, dual, V, centers)
 
 
 def _center_and_divergence(sets: Indices, rows: Indices, values: Floats) -> list[Floats]:
@@ -68,7 +70,7 @@ def _point(state: Subproblem, report: _Report, joined: list[Floats]) -> Point:
         Quadratic(rows, state.data.diagonal), part.edges, part.weights, state.options.p
     )
     parents, pieces = singletons(len(rows)), np.empty(len(rows), np.int64)
-    candidate = Candidate(centers, centers, state.dual(), V)
+    candidate = Candidate(centers, centers, report.dual, V)
     terms = terms_of(problem, state.alpha, candidate, state.n_threads, parents)
     number_sets(parents, pieces)
     return Point(terms, centers[: part.n_own], pieces)

@@ -46,9 +46,15 @@ class Part(HoldsArrays):
         return np.append(np.unique(self.lent), np.arange(self.n_own, len(self.ids)))
 
     @functools.cached_property
-    def is_cut(self) -> Array:
-        """Marks the edges that end at a ghost."""
-        return np.maximum(self.edges[:, 0], self.edges[:, 1]) >= self.n_own
+    def cut(self) -> Indices:
+        """The places of the edges that end at a ghost."""
+        return np.flatnonzero(np.maximum(self.edges[:, 0], self.edges[:, 1]) >= self.n_own)
+
+    @property
+    def cut_ends(self) -> Indices:
+        """The own nodes at which a cut edge of this part or of another ends."""
+        ends = np.union1d(self.edges[self.cut], self.lent)
+        return ends[ends < self.n_own]
 
     def ghosts_from(self, lender: int) -> Indices:
         """Return the ghosts of another part's rows."""

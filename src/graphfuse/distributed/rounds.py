@@ -7,7 +7,7 @@ import numpy as np
 
 from graphfuse.distributed.certificate import certify
 from graphfuse.distributed.parts import Parts, reverse
-from graphfuse.distributed.seams import solve_seam
+from graphfuse.distributed.seams import start_from_seam
 from graphfuse.distributed.subproblem import Step, Subproblem, Tally, with_copies
 from graphfuse.distributed.workers import Futures
 from graphfuse.solvers.options import Options
@@ -45,12 +45,11 @@ def _figures(tally: Tally) -> tuple[float, float]:
     return tally.value, tally.drift
 
 
-def _outline(state: Subproblem) -> tuple[int, int, int, bool]:
-    part = state.part
-    return part.n_own, len(part.border), state.data.center.shape[1], state.has_long_clusters
+def _outline(state: Subproblem) -> tuple[int, int, bool]:
+    return len(state.part.border), state.data.center.shape[1], state.has_long_clusters
 
 
-def _iterations(state: Subproblem) -> int:
+def _iterations(state: Subproblem) -> int | None:
     return state.n_iter_inside
 
 
@@ -65,19 +64,15 @@ def _heard(parts: Parts, states: Futures) -> Heard:
 
 def _start(
     parts: Parts, tables: Futures, alpha: float, options: Options
-) -> tuple[Heard, tuple[int, int], Futures]:
-    """Return the first states, the numbers of border nodes and of columns, and any iterations."""
+) -> tuple[Futures, tuple[int, int]]:
+    """Return the first states, and the numbers of border nodes and of columns."""
     workers = parts.workers
     tables = parts.with_ghosts(workers.map(with_copies, parts.futures, tables))
     states = workers.map(Subproblem, parts.futures, tables, shared=(alpha, options))
-    rows, sizes, widths, are_long = zip(*workers.ask(_outline, states), strict=True)
-    known, spent = (alpha, options, widths[0], any(are_long)), []
-    if alpha and options.max_iter > _LEAST_BUDGET and (seam := solve_seam(parts, states, *known)):
-        objectives, shares = [seam[1]] * len(rows), [count / sum(rows) for count in rows]
-        held = _heard(parts, seam[0])[:2]
-        states = workers.map(Subproblem.with_inside_solved, *held, objectives, shares)
-        spent = workers.map(_iterations, states)
-    return _heard(parts, states), (sum(sizes), widths[0]), spent
+    sizes, widths, are_long = zip(*workers.ask(_outline, states), strict=True)
+    if alpha and options.max_iter > _LEAST_BUDGET:
+        states = start_from_seam(parts, states, alpha, options, widths[0], any(are_long))
+    return states, (sum(sizes), widths[0])
 
 
 class _Lookout:
@@ -110,11 +105,12 @@ def solve_parts(
 ) -> Outcome:
     """Solve to the tolerance. `tables` hold each part's own rows, with their masses last."""
     workers, tol = parts.workers, options.tol
-    heard, border, spent = _start(parts, tables, alpha, options)
-    n_iter = 0
-    if spent:
+    states, border = _start(parts, tables, alpha, options)
+    spent, heard, n_iter = workers.map(_iterations, states), _heard(parts, states), 0
+    del states
+    if None not in (spent := workers.gather(spent)):
         points, (objective, gap) = certify(parts, heard, border)
-        n_iter = max(workers.gather(spent))
+        n_iter = max(spent)
         if report:
             report(Progress(n_iter, objective, gap))
         if gap <= tol * objective:

@@ -6,16 +6,17 @@ Schwarz step with a coarse space (Toselli and Widlund, 2005); its form for flows
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphfuse.distributed.parts import Part, Parts
-from graphfuse.distributed.subproblem import Subproblem
+from graphfuse.distributed.subproblem import Held, Subproblem
 from graphfuse.distributed.workers import Futures, item
 from graphfuse.engine.layout import neighbor_lists
 from graphfuse.graphs.contraction import Contraction, pool_rows
-from graphfuse.losses.forms import Quadratic, weighted_squares
+from graphfuse.losses.forms import weighted_squares
+from graphfuse.solvers.certificate import divergence
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
@@ -33,11 +34,18 @@ _TOL_ALONE, _TOL_WITH_GROUPS = 4.0, 0.5
 _MOST_ITERATIONS = 3000
 
 
-class _Nodes(NamedTuple):
+class _Share(NamedTuple):
     """What a part adds to the seam's problem."""
 
-    of_rows: Indices  # the node of each of its own rows, or -1
-    n_hops: int
+    means: Floats  # of each of its nodes there, which is a row or a group
+    masses: Floats
+    edges: Indices  # between those nodes
+    weights: Floats
+    spread: float  # the loss of its rows at their nodes' means
+    cut_edges: Indices  # between rows of the whole data
+    cut_weights: Floats
+    ends: Indices  # its own rows at which any part's cut edges end
+    end_nodes: Indices
 
 
 def _solve(problem: Problem, alpha: float, options: Options, tol: float) -> Solution:
@@ -66,7 +74,7 @@ def _neighbors_of(nodes: Indices, starts: Indices, neighbors: Indices) -> Indice
 
 def _groups(state: Subproblem, most: int) -> Indices:
     part, own = state.part, state.data.take(np.arange(state.part.n_own))
-    inner = part.edges[~part.is_cut], part.weights[~part.is_cut]
+    inner = np.delete(part.edges, part.cut, axis=0), np.delete(part.weights, part.cut)
     problem = Problem(weighted_squares(own.center, own.diagonal), *inner, state.options.p)
     for share in _ALPHA_SHARES:
         found = _solve(problem, share * state.alpha, state.options, _GROUPING_TOL)
@@ -75,81 +83,68 @@ def _groups(state: Subproblem, most: int) -> Indices:
     return found.labels
 
 
-def _nodes(state: Subproblem, most: int, with_groups: bool) -> _Nodes:
-    n = state.part.n_own
-    is_seam, n_hops = _seam_of(state.part, min(most / 2, _LARGEST_SHARE * n))
+def _share(state: Subproblem, most: int, with_groups: bool) -> _Share | None:
+    """Return at `most` so many nodes, or None if so few cannot stand for the part."""
+    part, n = state.part, state.part.n_own
+    is_seam, n_hops = _seam_of(part, min(most / 2, _LARGEST_SHARE * n))
     if with_groups:
-        groups = _groups(state, most // 2)
-        return _Nodes(renumber(np.where(is_seam, n + np.arange(n), groups)), n_hops)
-    return _Nodes(np.where(is_seam, np.cumsum(is_seam) - 1, -1), n_hops)
-
-
-def _outline(nodes: _Nodes) -> tuple[int, int]:
-    return int(nodes.of_rows.max()) + 1, nodes.n_hops
-
-
-def _numbered_from(nodes: _Nodes, first: int) -> Indices:
-    return np.where(nodes.of_rows < 0, -1, first + nodes.of_rows)
-
-
-class _Share(NamedTuple):
-    """A part's nodes and edges in the seam's problem. Its cut edges come first."""
-
-    means: Floats
-    masses: Floats
-    edges: Indices
-    weights: Floats
-    n_cut: int
-    spread: float  # the loss of its rows at their nodes' means
-
-
-def _share(state: Subproblem, nodes: Indices) -> _Share:
-    part, own = state.part, np.flatnonzero(nodes[: state.part.n_own] >= 0)
-    first, rows = int(nodes[own].min()) if len(own) else 0, state.data.take(own)
-    means, masses = pool_rows(rows.center, rows.diagonal[:, 0], nodes[own] - first)
-    offsets = rows.center - means.take(nodes[own] - first, axis=0)
-    is_kept = (nodes >= 0).take(part.edges)
-    inner = np.flatnonzero(is_kept[:, 0] & is_kept[:, 1] & ~part.is_cut)
-    within = part.edges.take(inner, axis=0), part.weights[inner], nodes - first
-    edges, weights = Contraction.of_edges(*within, len(means))
-    cut = nodes[part.edges[part.is_cut]]
-    edges, weights = (
-        np.concatenate([cut, first + edges]),
-        np.append(part.weights[part.is_cut], weights),
-    )
-    return _Share(
-        means, masses, edges, weights, len(cut), float(np.sum(rows.diagonal * offsets**2))
-    )
-
-
-def _solve_seam(shares: list[_Share], alpha: float, options: Options, tol: float) -> list[object]:
-    """Return each part's dual on its cut edges, and last the objective over all rows used."""
-    *arrays, counts, spreads = zip(*shares, strict=True)
-    means, masses, edges, weights = map(np.concatenate, arrays)
-    form: Quadratic = weighted_squares(means, masses[:, None])
-    found = _solve(Problem(form, edges.astype(np.int32), weights, options.p), alpha, options, tol)
-    starts = np.cumsum([0, *(len(share.edges) for share in shares[:-1])])
-    duals = [found.dual[k : k + count].copy() for k, count in zip(starts, counts, strict=True)]
-    return [*duals, found.objective + sum(spreads)]
-
-
-def solve_seam(
-    parts: Parts, states: Futures, alpha: float, options: Options, width: int, are_long: bool
-) -> tuple[Futures, object] | None:
-    """Return states with flows on the cut edges alone, or None if one worker cannot find those.
-
-    With long clusters there is also the future of an estimate of the objective; else that is 0.
-    """
-    workers, most = parts.workers, min(MOST_NODES, _MOST_VALUES // width)
-    nodes = workers.map(_nodes, states, shared=(most // len(states), are_long))
-    counts, hops = zip(*workers.ask(_outline, nodes), strict=True)
-    if not 0 < sum(counts) <= most or not (are_long or min(hops) >= _FEWEST_HOPS):
+        own, groups = np.arange(n), _groups(state, most // 2)
+        numbers = renumber(np.where(is_seam, n + own, groups))
+    elif n_hops >= _FEWEST_HOPS:
+        numbers = np.arange(len(own := np.flatnonzero(is_seam)))
+    else:
         return None
-    nodes = parts.with_ghosts(
-        workers.map(_numbered_from, nodes, np.cumsum([0, *counts[:-1]]).tolist())
-    )
+    if numbers.max(initial=0) >= most:
+        return None
+    nodes, rows = np.full(len(part.ids), -1), state.data.take(own)
+    nodes[own] = numbers
+    means, masses = pool_rows(rows.center, rows.diagonal[:, 0], numbers)
+    spread = float(np.sum(rows.diagonal * (rows.center - means.take(numbers, axis=0)) ** 2))
+    is_kept = nodes >= 0
+    inner = np.flatnonzero(is_kept.take(part.edges[:, 0]))
+    inner = inner[is_kept.take(part.edges[inner, 1])]
+    within = part.edges.take(inner, axis=0), part.weights[inner], nodes, len(means)
+    cut = part.ids[part.edges[part.cut]], part.weights[part.cut]
+    ends = part.ids[part.cut_ends], nodes[part.cut_ends]
+    return _Share(means, masses, *Contraction.of_edges(*within), spread, *cut, *ends)
+
+
+def _solve_seam(shares: list[Any], alpha: float, options: Options, are_long: bool) -> list[Any]:
+    """Return the `Held` flows of each part, or None for each if there is no seam to solve."""
+    if not all(shares) or not any(len(share.cut_edges) for share in shares):
+        return [None] * len(shares)
+
+    def joined(field: str) -> Array:
+        return np.concatenate([getattr(share, field) for share in shares])
+
+    def split(values: Array, field: str) -> list[Array]:
+        return np.split(values, np.cumsum([len(getattr(share, field)) for share in shares[:-1]]))
+
+    firsts = np.cumsum([0, *(len(share.means) for share in shares[:-1])])
+    shares = [
+        share._replace(edges=share.edges + first, end_nodes=share.end_nodes + first)
+        for share, first in zip(shares, firsts, strict=True)
+    ]
+    order = np.argsort(ends := joined("ends"))
+    cut = order[np.searchsorted(ends, joined("cut_edges"), sorter=order)].astype(np.int32)
+    edges = np.concatenate([joined("end_nodes")[cut], joined("edges")], dtype=np.int32)
+    weights = np.append(joined("cut_weights"), joined("weights"))
+    form = weighted_squares(joined("means"), joined("masses")[:, None])
     tol = options.tol * (_TOL_WITH_GROUPS if are_long else _TOL_ALONE)
-    found = workers.submit(_solve_seam, workers.map(_share, states, nodes), alpha, options, tol)
-    duals = [workers.submit(item, found, k) for k in range(len(states))]
-    objective = workers.submit(item, found, -1) if are_long else 0.0
-    return workers.map(Subproblem.with_cut_flows, states, duals), objective
+    found = _solve(Problem(form, edges, weights, options.p), alpha, options, tol)
+    dual = found.dual[: len(cut)].copy()
+    V = divergence(cut, weights[: len(cut)], alpha, dual, len(ends))
+    objective = found.objective + sum(share.spread for share in shares) if are_long else 0.0
+    pairs = zip(split(dual, "cut_edges"), split(V, "ends"), strict=True)
+    return [Held(*pair, objective) for pair in pairs]
+
+
+def start_from_seam(
+    parts: Parts, states: Futures, alpha: float, options: Options, width: int, are_long: bool
+) -> Futures:
+    """Return states that should be near the optimum; the same, if the seam is too large."""
+    workers, most = parts.workers, min(MOST_NODES, _MOST_VALUES // width) // len(states)
+    shares = workers.map(_share, states, shared=(most, are_long))
+    found = workers.submit(_solve_seam, shares, alpha, options, are_long)
+    held = [workers.submit(item, found, k) for k in range(len(states))]
+    return workers.map(Subproblem.with_inside_solved, states, held, shared=(parts.n_rows,))

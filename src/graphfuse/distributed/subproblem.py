@@ -45,6 +45,14 @@ class Tally(NamedTuple):
     drift: float  # the energy of the rounding in the last round
 
 
+class Held(NamedTuple):
+    """Flows on the cut edges, which stay as they are while a part solves its inside."""
+
+    dual: Floats  # of the part's `cut` edges
+    divergence: Floats  # of all parts' cut edges, at its `cut_ends`
+    objective: float  # an estimate for the whole problem, or 0
+
+
 def with_copies(part: Part, table: Floats) -> Floats:
     """Append to each own row the number of parts that have it."""
     return np.column_stack([table, 1 + np.bincount(part.lent, minlength=part.n_own)])
@@ -65,7 +73,8 @@ class Subproblem(HoldsArrays):
         self._flows: Flows | None = None
         self._last_x: Array | None = None
         self._inner_value = self._drift = 0.0
-        self.has_long_clusters, self.n_iter_inside = False, 0
+        self.has_long_clusters = False
+        self.n_iter_inside: int | None = None  # set by `with_inside_solved`
         if alpha and work.heaviest:
             work.require_room(work.blocking, 16, 56)
             sweeps = build_sweeps(work, alpha, options.tol)
@@ -73,46 +82,34 @@ class Subproblem(HoldsArrays):
             self.has_long_clusters = sweeps.is_long
             flows = self._flows = sweeps.flows
             self._target = flows.to_blocks(sweeps.rows)
-            self._border_nodes = np.argsort(flows.layout.order)[part.border]
+            ranks = np.empty_like(flows.layout.order)
+            ranks[flows.layout.order] = np.arange(len(ranks))
+            self._border_nodes = ranks[part.border]
             flows.x[...] = self._target
 
-    def with_cut_flows(self, dual: Floats) -> "Subproblem":
-        """Return the state that has a feasible dual on its cut edges, and no other flow."""
-        if self._flows is None:
+    def with_inside_solved(self, held: Held | None, n_rows: int) -> "Subproblem":
+        """Return the state that has those flows on its cut edges, and the best on all others."""
+        if held is None:
             return self
-        whole = np.zeros((len(self.part.edges), dual.shape[1]))
-        whole[self.part.is_cut] = dual
-        (flows := self._flows.copy()).load(whole)
-        return self._starting_from(flows, 0)
-
-    def with_inside_solved(self, tally: Tally, objective: float, share: float) -> "Subproblem":
-        """Go on from `with_cut_flows`: hold those, and solve for all other flows.
-
-        The part has a `share` of the rows of a problem with that `objective`; 0 means unknown.
-        """
-        if (held := self._flows) is None:
-            return self
-        units, masses, border = self._units, self.data.diagonal, self._own_border
-        target = held.to_rows(np.asarray(held.x, float))
-        moved = self.data.center[border] - tally.divergence / (2 * masses[border])
-        target[border] = units.to_working(moved)
-        layout = held.layout.without(cut := np.flatnonzero(self.part.is_cut))
+        following = copy.copy(self)
+        following.n_iter_inside = 0
+        if (before := self._flows) is None:
+            return following
+        part, units, (rows, masses) = self.part, self._units, self.data[:2]
+        target, ends = units.to_working(rows), part.cut_ends
+        target[ends] -= held.divergence / (2 * units.length * masses[ends])
         unequal = None if (masses == units.curvature).all() else masses[:, 0] / units.curvature
-        inside = Flows(layout, held.blocking, held.p, held.dtype, held.n_threads, unequal)
-        (sweeps := Multilevel(inside, target)).set_factor(held.factor)
+        known = before.blocking, before.p, before.dtype, before.n_threads, unequal
+        flows = Flows(before.layout.without(part.cut), *known)
+        (sweeps := Multilevel(flows, target)).set_factor(before.factor)
         # Large held flows inflate the part's own objective, so a known one sets the goal.
         tol = _INSIDE_SHARE * self.options.tol
-        goal = (0.0, tol * objective * share) if objective else (tol, 0.0)
+        goal = (0.0, tol * held.objective * part.n_own / n_rows) if held.objective else (tol, 0.0)
         monitor = Monitor(min(self.options.max_iter // 2, _MOST_INSIDE), *goal, units.energy)
         sweeps.solve(monitor, Readiness.COLD)
-        inside.take_over(held, cut)
-        return self._starting_from(inside, monitor.n_iter)
-
-    def _starting_from(self, flows: Flows, n_iter: int) -> "Subproblem":
-        following = copy.copy(self)
+        flows.take_over(before, part.cut, held.dual)
         following._take_stock(flows)
-        following._flows, following._last_x, following._drift = flows, None, 0.0
-        following.n_iter_inside = n_iter
+        following._flows, following._drift, following.n_iter_inside = flows, 0.0, monitor.n_iter
         return following
 
     def _take_stock(self, flows: Flows) -> None:
@@ -153,9 +150,9 @@ class Subproblem(HoldsArrays):
         return tally.divergence[np.searchsorted(self._own_border, self.part.lent_to(borrower))]
 
     def _settled(self, flows: Flows, tally: Tally, inbox: Inbox) -> Flows:
-        """Return a copy of the flows, whose x on the border is that of the whole dual."""
+        """Return the same flows with another x, which on the border is that of the whole dual."""
         V = np.concatenate([tally.divergence, *(inbox[lender] for lender in sorted(inbox))])
-        rows, flows = self.data.take(self.part.border), flows.copy()
+        rows, flows = self.data.take(self.part.border), flows.with_own_x()
         n_blocks, _, width = flows.node_shape
         x = np.zeros((len(V), n_blocks * width))
         x[:, : V.shape[1]] = self._units.to_working(rows.center - V / (2 * rows.diagonal))
@@ -167,7 +164,7 @@ class Subproblem(HoldsArrays):
         if self._flows is None:
             return self
         following = copy.copy(self)
-        following._sweep(self._flows, self._settled(self._flows, tally, inbox), step)
+        following._sweep(self._flows, self._settled(self._flows, tally, inbox).copy(), step)
         return following
 
     def _sweep(self, before: Flows, flows: Flows, step: Step) -> None:

@@ -82,26 +82,35 @@ class Flows:
             *ends, radius, at_ends[0], at_ends[1], layout.task_starts, layout.phase_starts, self.p
         )
 
-    def copy(self) -> "Flows":
-        """Return flows that can be swept on without changing these. The radii stay shared."""
+    def with_own_x(self) -> "Flows":
+        """Return the same flows, with copies of x and of the sets that `snap` finds."""
         other = copy.copy(self)
-        other.values, other.x = aligned_zeros(self.values.shape, self.dtype), self.node_zeros()
-        other.values[...], other.x[...] = self.values, self.x
-        other.current, other.ages = self.current.copy(), self.ages.copy()
-        other.one_way_left = self.one_way_left.copy()
-        other.parents, other._star_room = self.parents.copy(), self._star_room.copy()
+        other.x, other.parents = self.node_zeros(), self.parents.copy()
+        other.x[...] = self.x
         return other
 
-    def take_over(self, other: "Flows", edges: Indices) -> None:
-        """Adopt the other's graph and masses, and its flows on the edges that ours is `without`."""
+    def copy(self) -> "Flows":
+        """Return flows that can be swept on without changing these. The radii stay shared."""
+        other = self.with_own_x()
+        other.values = aligned_zeros(self.values.shape, self.dtype)
+        other.values[...], other._star_room = self.values, self._star_room.copy()
+        other.current, other.ages = self.current.copy(), self.ages.copy()
+        other.one_way_left = self.one_way_left.copy()
+        return other
+
+    def take_over(self, other: "Flows", edges: Indices, dual: Floats) -> None:
+        """Adopt the other's graph and masses, with a dual on the edges that ours is `without`."""
         self.layout, self._heaviest, self._stars = other.layout, other._heaviest, other._stars
         self.masses, self.exact_mobility = other.masses, other.exact_mobility
-        self._star_room, slots = other._star_room.copy(), other.layout.slots_of(edges)
+        self._star_room, self.one_way_left[:] = other._star_room.copy(), 0
         self._connect()
         self.set_factor(self.factor)
-        for block, (ours, theirs) in enumerate(zip(self.current, other.current, strict=True)):
-            self.values[block, ours, slots] = other.values[block, theirs, slots]
-        self.one_way_left[:] = 0
+        slots, (n_blocks, _, width) = self.layout.slots[edges], self.node_shape
+        flows = np.zeros((len(edges), n_blocks, width))
+        flows.reshape(len(edges), n_blocks * width)[:, : dual.shape[1]] = dual
+        slots, flows = slots[slots >= 0], flows[slots >= 0]
+        for block, current in enumerate(self.current):
+            self.values[block, current, slots] = flows[:, block] * self.net.radius[slots, None]
 
     def promote(self) -> None:
         """Carry on in float64, keeping the momentum."""

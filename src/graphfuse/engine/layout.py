@@ -57,14 +57,10 @@ class Layout(NamedTuple):
     phase_starts: Indices
     hubs: Indices  # nodes of far more than the usual degree
 
-    def slots_of(self, edges: Indices) -> Indices:
-        """Return the slots of those among some of the caller's edges that have one."""
-        return self.slots[edges][self.slots[edges] >= 0]
-
     def without(self, edges: Indices) -> "Layout":
         """Return the same slots, with those of some of the caller's edges left empty."""
         heads, tails, weights = self.heads.copy(), self.tails.copy(), self.weights.copy()
-        emptied = self.slots_of(edges)
+        emptied = self.slots[edges][self.slots[edges] >= 0]
         heads[emptied], tails[emptied], weights[emptied] = len(self.order), len(self.order), 0
         return self._replace(heads=heads, tails=tails, weights=weights)
 
