@@ -70,7 +70,8 @@ def even_bounds(n_rows: int, count: int) -> list[int]:
 
 def _own_ids(part: Part, start: int, stop: int) -> Indices:
     ids = part.ids[: part.n_own]
-    return ids[slice(*np.searchsorted(ids, [start, stop]))] - start
+    bounds = np.array([start, stop], ids.dtype)  # or all ids would be converted
+    return ids[slice(*np.searchsorted(ids, bounds))] - start
 
 
 def _take(chunk: Array, rows: Indices) -> Array:

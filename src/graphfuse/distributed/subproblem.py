@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphfuse.distributed.allocator import reuse_blocks
 from graphfuse.distributed.parts import Part
 from graphfuse.engine.flows import Flows
 from graphfuse.engine.monitor import Monitor
@@ -25,7 +26,7 @@ from graphfuse.support.memory import HoldsArrays
 
 Inbox = dict[int, Floats]
 
-_INSIDE_SHARE = 0.6  # of the tolerance; the rest is for the error in the cut edges' flows
+_INSIDE_SHARE = 0.7  # of the tolerance; the rest is for the error in the cut edges' flows
 _MOST_INSIDE = 10_000  # iterations in one task, which reports nothing and cannot be stopped
 
 
@@ -63,6 +64,7 @@ class Subproblem(HoldsArrays):
 
     def __init__(self, part: Part, table: Floats, alpha: float, options: Options) -> None:
         """Start from `table`, which has each node's row, its mass and its number of copies."""
+        reuse_blocks()
         self.part, self.alpha, self.options = part, alpha, options
         self.data = Quadratic(table[:, :-2].copy(), table[:, -2:-1].copy())
         form = weighted_squares(self.data.center, self.data.diagonal / table[:, -1:])
