@@ -149,7 +149,7 @@ def test_solving_the_seam_first_saves_rounds(alpha, p, weighted, monkeypatch):
 
 @pytest.mark.parametrize("p", [1, 2])
 def test_rounds_finish_what_a_thin_seam_leaves(p, monkeypatch):
-    monkeypatch.setattr(seams, "_HOPS", 1)
+    monkeypatch.setattr(seams, "_HOPS_TO_GROUPS", 1)
     loss = gf.SquaredLoss(make_moons(10_000, noise=0.08, random_state=0)[0])
     graph, client = gf.knn_graph(loss.A, connect=True), InlineClient(6)
     found = gf.distributed.solve(client, loss, graph, 4, p=p, max_iter=3000)

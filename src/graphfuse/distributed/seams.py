@@ -25,9 +25,12 @@ from graphfuse.support.arrays import Array, Floats, Indices, renumber, union
 
 MOST_NODES, _MOST_VALUES = 1 << 19, 1 << 23  # for the one worker
 _HOPS = 10  # in a plane, a further row hardly changes a cut edge's flow
+_HOPS_TO_GROUPS = 6  # fewer do where groups stand for the rest
 _FEWEST_HOPS = 4  # a thinner seam with nothing behind it saves no rounds
-_LARGEST_SHARE = 0.3  # of a part's rows, so that no worker gets most of the data
-_ALPHA_SHARES = (1 / 16, 1 / 4, 1)  # for the groups: the first that leaves few enough
+_LARGEST_SHARE = 0.35  # of a part's rows, for its seam and for its groups
+# Groups come from an alpha with this median pull, or larger ones until they are few enough. A group
+# carries any flow, so each doubling of their size makes the start some times worse.
+_GROUPING_PULL, _GROWTH = 1.25, 2
 _GROUPING_TOL = 1e-3  # a wrong group only makes the start worse
 # Of the tolerance. A seam alone has little of the objective, and with the groups nearly all of it.
 _TOL_ALONE, _TOL_WITH_GROUPS = 4.0, 0.5
@@ -53,12 +56,12 @@ def _solve(problem: Problem, alpha: float, options: Options, tol: float) -> Solu
     return Solver(problem, rough).solve(alpha)
 
 
-def _seam_of(part: Part, most: float) -> tuple[Array, int]:
+def _seam_of(part: Part, most: float, most_hops: int) -> tuple[Array, int]:
     """Mark up to `most` of a part's own rows, hop by hop from its border. Also count the hops."""
     starts, neighbors = neighbor_lists(part.edges, len(part.ids))
     is_in, front = np.arange(len(part.ids)) >= part.n_own, np.unique(part.lent)
-    for n_hops in range(_HOPS + 1):
-        if n_hops == _HOPS or (most := most - len(front)) < 0:
+    for n_hops in range(most_hops + 1):
+        if n_hops == most_hops or (most := most - len(front)) < 0:
             break
         is_in[front] = True
         reached = _neighbors_of(front if n_hops else part.border, starts, neighbors)
@@ -72,23 +75,25 @@ def _neighbors_of(nodes: Indices, starts: Indices, neighbors: Indices) -> Indice
     return neighbors[np.repeat(ends - np.cumsum(counts), counts) + np.arange(counts.sum())]
 
 
-def _groups(state: Subproblem, most: int) -> Indices:
+def _groups(state: Subproblem, most: float) -> Indices:
     part, own = state.part, state.data.take(np.arange(state.part.n_own))
     inner = np.delete(part.edges, part.cut, axis=0), np.delete(part.weights, part.cut)
     problem = Problem(weighted_squares(own.center, own.diagonal), *inner, state.options.p)
-    for share in _ALPHA_SHARES:
+    share = min(_GROUPING_PULL / state.pull, 1.0) if state.pull else 1.0
+    while True:
         found = _solve(problem, share * state.alpha, state.options, _GROUPING_TOL)
-        if found.n_clusters <= most:
-            break
-    return found.labels
+        if found.n_clusters <= most or share == 1:
+            return found.labels
+        share = min(_GROWTH * share, 1.0)
 
 
 def _share(state: Subproblem, most: int, with_groups: bool) -> _Share | None:
     """Return at `most` so many nodes, or None if so few cannot stand for the part."""
     part, n = state.part, state.part.n_own
-    is_seam, n_hops = _seam_of(part, min(most / 2, _LARGEST_SHARE * n))
+    room = min(most / 2, _LARGEST_SHARE * n)
+    is_seam, n_hops = _seam_of(part, room, _HOPS_TO_GROUPS if with_groups else _HOPS)
     if with_groups:
-        own, groups = np.arange(n), _groups(state, most // 2)
+        own, groups = np.arange(n), _groups(state, room)
         numbers = renumber(np.where(is_seam, n + own, groups))
     elif n_hops >= _FEWEST_HOPS:
         numbers = np.arange(len(own := np.flatnonzero(is_seam)))

@@ -75,13 +75,13 @@ class Subproblem(HoldsArrays):
         self._flows: Flows | None = None
         self._last_x: Array | None = None
         self._inner_value = self._drift = 0.0
-        self.has_long_clusters = False
+        self.has_long_clusters, self.pull = False, 0.0
         self.n_iter_inside: int | None = None  # set by `with_inside_solved`
         if alpha and work.heaviest:
             work.require_room(work.blocking, 16, 56)
             sweeps = build_sweeps(work, alpha, options.tol)
             sweeps.set_factor(work.units.factor(alpha))
-            self.has_long_clusters = sweeps.is_long
+            self.has_long_clusters, self.pull = sweeps.is_long, sweeps.pull
             flows = self._flows = sweeps.flows
             self._target = flows.to_blocks(sweeps.rows)
             ranks = np.empty_like(flows.layout.order)

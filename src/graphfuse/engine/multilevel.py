@@ -80,9 +80,14 @@ class Multilevel(Sweeps):
         return float(np.median(pulls[moved] / lengths[moved])) / 2 if moved.any() else 0.0
 
     @property
+    def pull(self) -> float:
+        """The median pull, or 0 where sweeps need no help."""
+        return self._pull_per_factor * self.flows.factor
+
+    @property
     def is_long(self) -> bool:
         """Whether clusters are so long that a coarse level pays."""
-        return self._pull_per_factor * self.flows.factor >= _LONG_PULL
+        return self.pull >= _LONG_PULL
 
     def solve(self, monitor: Monitor, start: Readiness) -> None:
         """Reach the monitor's goal at the flows' factor."""
