@@ -19,6 +19,7 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS, _ROUNDS_AN_ITERATION = 3, 16, 24
 _LEAST_FALL = 0.2  # of the goal; a smaller fall of the dual value says nothing of the momentum
 _LEAST_BUDGET = 400  # iterations; whoever allows fewer does not want to wait for the seam
 _RECHECK = 1.2  # times the rounds at the last look at the gap: the most that a bad guess can waste
+_CERTIFICATE_ROUNDS = 6  # at least so many pass between two that fail, each of which costs a few
 _DRIFT_MARGIN = 20  # float32 serves while its rounding is this many times below the goal
 _LONGEST_FLOAT32_RUN = 1000  # rounds; so slow a run gains less in each than rounding takes
 _FLOAT32_REJECTIONS = 2  # by the exact certificate; more may be down to rounding
@@ -118,7 +119,7 @@ def solve_parts(
         del points
     lookout, optimism = _Lookout(), 1.0  # the true gap over the parts' estimate
     value, age, n_rounds, is_precise = -np.inf, 0, 0, False
-    coming, n_rejections = workers.map(_figures, heard[1]), 0
+    coming, n_rejections, stale_at = workers.map(_figures, heard[1]), 0, 0.0
     while True:
         count = min(_FEWEST_ITERATIONS + n_rounds // _ROUNDS_AN_ITERATION, _MOST_ITERATIONS)
         if count := min(count, options.max_iter - n_iter):
@@ -136,7 +137,7 @@ def solve_parts(
         if not (is_over or lookout.is_due(n_rounds, gain, max(goal, noise))):
             continue
         estimate = max(sum(workers.ask(Subproblem.estimate_gap, *heard)), 0.0)
-        gap = optimism * estimate
+        gap = estimate * (optimism if n_rounds < stale_at else 1.0)
         is_over |= is_precise and (gap <= _ROUNDING * noise or lookout.is_stalled(n_rounds))
         if is_over or gap <= goal:
             points, (objective, gap) = certify(parts, heard, border)
@@ -147,6 +148,7 @@ def solve_parts(
             n_rejections += 1
             is_precise |= n_rejections > _FLOAT32_REJECTIONS
             optimism = max(gap / estimate, 1.0) if estimate else optimism
+            stale_at = _RECHECK * (n_rounds + _CERTIFICATE_ROUNDS)  # it falls as the parts agree
         lookout.note(n_rounds, gain, gap)
         if report:
             report(Progress(n_iter, value + gap, gap))
