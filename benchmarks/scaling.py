@@ -89,7 +89,9 @@ def threads():
         calls = functools.partial(solve, n_jobs=1), solve, *control_jobs()
         one, every, control_one, control_every = best_times(*calls, seconds=6)
         figures = one, every, one / every, control_one / control_every
-        row(name, p, alpha, *figures, f"{min(serial_fraction(solve) for _ in range(3)):.0%}")
+        is_by_columns = p == 1 and solve.args[0].shape[1] > 32  # threads then split all of it
+        serial = "" if is_by_columns else f"{min(serial_fraction(solve) for _ in range(3)):.0%}"
+        row(name, p, alpha, *figures, serial)
 
 
 def routes():

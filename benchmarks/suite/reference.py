@@ -1,4 +1,4 @@
-"""The same method in NumPy and SciPy, for p = 1: symmetric sweeps, momentum, snapping, a gap."""
+"""Our method in NumPy and SciPy, for p = 1: symmetric sweeps only, momentum, snapping, a gap."""
 
 import numpy as np
 import scipy.sparse
