@@ -29,7 +29,7 @@ _HOPS_TO_GROUPS = 6  # fewer do where groups stand for the rest
 _FEWEST_HOPS = 4  # a thinner seam with nothing behind it saves no rounds
 _LARGEST_SHARE = 0.35  # of a part's rows, for its seam and for its groups
 # Groups come from an alpha with this median pull, or larger ones until they are few enough. A group
-# carries any flow, so each doubling of their size makes the start some times worse.
+# carries any flow, so large ones give a worse start.
 _GROUPING_PULL, _GROWTH = 1.25, 2
 _GROUPING_TOL = 1e-3  # a wrong group only makes the start worse
 # Of the tolerance. A seam alone has little of the objective, and with the groups nearly all of it.
