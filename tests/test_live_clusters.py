@@ -232,7 +232,11 @@ def test_memory_stays_flat_under_a_window():
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
+    # Loading a kernel takes memory too, and only a rare update needs those of float64.
+    rows = rng.normal(size=(50, 2))
+    gf.solve(gf.SquaredLoss(rows), gf.knn_graph(rows), 0.1, tol=1e-9)
+    slide(40)
     tracemalloc.start()
-    early, late = slide(300), slide(300)  # the first pass loads every kernel that the second needs
+    early, late = slide(300), slide(300)
     tracemalloc.stop()
     assert late < early + 50_000
