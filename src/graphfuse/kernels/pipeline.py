@@ -25,10 +25,6 @@ class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """Leave it to the passes over the whole module, which repeat all of these."""
         module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            if function.name.startswith("_ZN7cpython"):  # it only unpacks Python's arguments
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
 
 
 class _NoEngine:
