@@ -74,7 +74,8 @@ def test_missing_cells(options):
 def test_the_certified_loss_leaves_the_missing_cells_out():
     rows, graph = blobs(60, 3), gf.grid_graph((20, 3))
     rows[::7, 1] = rows[5] = np.nan
-    model = gf.ConvexClustering(3, connectivity=graph, allow_missing=True).fit(rows)
+    model = gf.ConvexClustering(3, connectivity=graph, allow_missing=True, weights="uniform")
+    model.fit(rows)
     exact = gf.solve(gf.SquaredLoss(rows, allow_missing=True), graph, model.alpha_)
     assert model.objective_ == pytest.approx(exact.objective, rel=2e-6)
 
@@ -245,7 +246,7 @@ def test_partial_fit_notices_a_new_cluster():
         ({"allow_missing": True}, [[1, np.nan], [2, np.nan]], "nothing observed in column 1"),
         ({"allow_missing": True}, [[np.nan, np.nan], [1, 2]], "nothing observed in row 0"),
         ({"min_cluster_size": 3}, [[1], [2]], "min_cluster_size=3 is too large"),
-        ({}, scipy.sparse.eye(10**6), r"1,000,000 x 1,000,000.*GiB.*TruncatedSVD"),
+        ({"alpha": 1}, scipy.sparse.eye(10**6), r"1,000,000 x 1,000,000.*GiB.*TruncatedSVD"),
     ],
 )
 def test_bad_input(options, rows, message):

@@ -8,10 +8,10 @@ from scipy.optimize import isotonic_regression
 from sklearn.metrics import adjusted_rand_score
 
 import graphfuse as gf
-from graphfuse.clustering.consensus import Cuts
-from graphfuse.clustering.cores import adjacency_of, louvain
-from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.tree import Tree
+from graphfuse.clustering.communities.consensus import Cuts
+from graphfuse.clustering.communities.cores import adjacency_of, louvain
+from graphfuse.clustering.communities.group_graph import GroupGraph
+from graphfuse.clustering.communities.tree import Tree
 from graphfuse.kernels.communities import count_votes, pool_violators
 
 

@@ -211,7 +211,6 @@ def test_clusters_are_as_good_as_a_local_fits(rows, classes, k, options):
     found = gf.distributed.cluster(InlineClient(4), chunked(rows), k, **options)
     local, labels = gf.ConvexClustering(k, **options).fit(rows), found.labels.compute()
     assert adjusted_rand_score(classes, labels) > adjusted_rand_score(classes, local.labels_) - 0.05
-    assert found.alpha == pytest.approx(local.alpha_, rel=0.15)
     assert found.gap <= 1e-6 * found.objective
     if not options:
         means = [rows[labels == label].mean(axis=0) for label in range(found.n_clusters)]

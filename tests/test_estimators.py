@@ -110,12 +110,18 @@ def test_partial_fit(options):
 def test_the_fit_certifies_its_alpha_on_all_rows(k, p):
     rows = datasets.make_moons(3000, noise=0.07, random_state=0)[0]
     model = gf.ConvexClustering(k, p=p).fit(rows)
-    graph = gf.knn_graph(rows)
-    exact = gf.solve(gf.SquaredLoss(rows), graph, model.alpha_, p, tol=1e-8)
+    loss, graph, alpha, nodes = model.problem_
+    assert alpha == model.alpha_
+    assert np.array_equal(loss.A[nodes], rows)
+    exact = gf.solve(loss, graph, alpha, p, tol=1e-8)
     assert model.gap_ <= 1e-6 * model.objective_
     assert model.objective_ - model.gap_ <= exact.objective
     assert exact.objective - exact.gap <= model.objective_
-    assert len(set(zip(exact.labels, model.labels_, strict=True))) == exact.n_clusters
+    groups, cores = exact.labels[nodes], model.core_sample_indices_
+    assert len(set(zip(groups, model.labels_, strict=True))) == exact.n_clusters
+    assert agreement(groups[cores], model.labels_[cores]) == 1
+    assert set(model.labels_[cores]) == set(model.labels_)
+    assert len(cores) > 0.3 * len(rows)
 
 
 @pytest.mark.parametrize("options", [{"n_clusters": 3}, {"alpha": 8.0}, {}])
@@ -133,7 +139,9 @@ def test_linkage_covers_every_row(options):
 
 def test_linkage_heights_are_the_alphas_of_the_merges():
     # Two rows meet at alpha 1, and their mean meets the third at 10 / (1/2 + 1/4).
-    model = gf.ConvexClustering(2, connectivity=gf.Graph([[0, 1], [1, 2]], [2, 1]))
+    model = gf.ConvexClustering(
+        2, connectivity=gf.Graph([[0, 1], [1, 2]], [2, 1]), weights="uniform"
+    )
     heights = model.fit([[-0.75], [0.75], [10]]).linkage_[:, 2]
     np.testing.assert_allclose(heights, [1, 40 / 3], rtol=0.04)
 

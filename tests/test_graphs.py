@@ -13,11 +13,10 @@ from sklearn.metrics import pairwise_distances
 from truth import blobs
 
 import graphfuse as gf
-from graphfuse.graphs import knn
 from graphfuse.graphs.evolving import GraphSeries
 from graphfuse.neighbors import pairwise, search
 from graphfuse.neighbors.kdtree import search_tree
-from graphfuse.preprocessing import duplicates
+from graphfuse.preprocessing import coordinates, duplicates
 
 
 def naive_edges(points, k):
@@ -105,7 +104,7 @@ def test_nn_descent_with_wild_rows():
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "haversine", "nan_euclidean", "sparse"])
 def test_metrics_agree_with_scikit_learn(metric, monkeypatch):
-    monkeypatch.setattr(knn, "_SMALL_WHEN_DENSE", 0)
+    monkeypatch.setattr(coordinates, "_SMALL_WHEN_DENSE", 0)
     monkeypatch.setattr(pairwise, "_BLOCK", 1000)
     rng = np.random.default_rng(0)
     points = rng.uniform(-1.5, 1.5, (80, 2)) * [1, 2] if metric == "haversine" else blobs(80, 6)

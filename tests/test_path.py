@@ -103,7 +103,7 @@ def test_the_last_merges_are_found_to_a_percent(monkeypatch, worth_guessing):
     rows = blobs(80, 3, spread=0.7)
     loss, graph = gf.SquaredLoss(rows), gf.knn_graph(rows, 5, connect=True)
     path = gf.solve_path(loss, graph)
-    fitted = gf.ConvexClustering(2, connectivity=graph).fit(rows)
+    fitted = gf.ConvexClustering(2, connectivity=graph, weights="uniform").fit(rows)
     for linkage in (path.linkage(), fitted.linkage_):
         for k in range(1, 11):
             height = linkage[-k, 2]

@@ -1,27 +1,32 @@
-"""From a table to clusters of its rows and of its columns: one solve, and the rule on each side."""
+"""From a table to clusters of its rows and of its columns: two paths, and one certified solve."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from graphfuse.clustering.candidates import Census, list_menus
+from graphfuse.clustering.choosing import Attempt, choose, clusters_like, solve_until_wanted
+from graphfuse.clustering.geometry import spacings_and_dimension, unit_of
 from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.groups import SAMPLED_EDGES, enough_groups, small_alpha, solve_for_groups
-from graphfuse.clustering.rule import Request, choose_clusters
+from graphfuse.clustering.posing import problem_of, pulls_of
+from graphfuse.clustering.request import Request
 from graphfuse.graphs.graph import Graph, adopt, arrays_of
 from graphfuse.graphs.knn import knn_graph
+from graphfuse.graphs.weights import edge_lengths
 from graphfuse.losses.forms import Quadratic
 from graphfuse.paths.grid import fusion_thresholds
-from graphfuse.preprocessing.duplicates import number_distinct
 from graphfuse.solvers.biclustering import BiclusterSolution, BiclusterSolver
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
-from graphfuse.support.arrays import Floats
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats, Indices
 
-
-def _one_side(lines: Floats, graph: Graph, p: float) -> Problem:
-    return Problem(Quadratic(lines, np.ones((1, 1))), *arrays_of(graph), p)
+_SAMPLED_EDGES = 2000
 
 
 def _typical_threshold(lines: Floats, graph: Graph, p: float) -> float:
-    thresholds = fusion_thresholds(_one_side(lines, graph, p), SAMPLED_EDGES)
+    problem = Problem(Quadratic(lines, np.ones((1, 1))), *arrays_of(graph), p)
+    thresholds = fusion_thresholds(problem, _SAMPLED_EDGES)
     return float(np.median(thresholds)) if len(thresholds) else 1.0
 
 
@@ -40,24 +45,53 @@ def table_graphs(
     return rows, adopt(edges, scale * weights, columns.n_nodes)
 
 
+class _Side(NamedTuple):
+    """The rows or the columns, with the clusters and the alpha that their own path suggests."""
+
+    graph: GroupGraph
+    request: Request
+    wanted: Indices
+    alpha: float
+
+    @classmethod
+    def of(
+        cls, lines: Floats, edges: Indices, weighting: str, options: Options, k: int | None
+    ) -> "_Side":
+        lengths = edge_lengths(edges, lines)
+        weights = pulls_of(lengths, unit_of(lengths), weighting)
+        graph = GroupGraph.of(lines, np.ones(len(lines)), edges, weights)
+        dimension = spacings_and_dimension(edges, lengths, *lines.shape)[1]
+        census, request = Census(len(lines), len(edges), dimension), Request(k)
+        work = Workspace(problem_of(graph, options.p), options)
+        wanted, alpha, _ = choose(list_menus(work, census, k, graph.volumes), census, request)
+        return cls(graph, request, wanted, alpha)
+
+
 def bicluster(
-    table: Floats, graphs: tuple[Graph, Graph], options: Options, counts: list[int | None]
-) -> BiclusterSolution:
-    """Return a certified solution, with labels that are unions of its groups."""
-    sides = table, np.ascontiguousarray(table.T)
-    needed = [
-        enough_groups(int(number_distinct(s).max()) + 1, k)
-        for s, k in zip(sides, counts, strict=True)
-    ]
-    # Both penalties move each entry, so things fuse at about half of the alpha that one needs.
-    alpha = small_alpha(_one_side(table, graphs[0], options.p)) / 2
-    solution = solve_for_groups(
-        BiclusterSolver(table, graphs, options).solve,
-        alpha,
-        lambda found: all(g.max() + 1 >= n for g, n in zip(found.labels, needed, strict=True)),
+    table: Floats, graphs: tuple[Graph, Graph], weighting: str, options: Options, counts: list
+) -> tuple[BiclusterSolution, tuple[Graph, Graph]]:
+    """Return a certified solution with clusters around its large groups, and its graphs.
+
+    Those have the edges of `graphs`, weighed so that both sides reach their clusters at one alpha.
+    """
+    rows, columns = (
+        _Side.of(np.ascontiguousarray(lines), arrays_of(graph)[0], weighting, options, k)
+        for lines, graph, k in zip((table, table.T), graphs, counts, strict=True)
     )
-    labels = []
-    for lines, graph, groups, k in zip(sides, graphs, solution.labels, counts, strict=True):
-        contracted = GroupGraph.of(lines, np.ones(len(lines)), arrays_of(graph)[0], groups)
-        labels.append(choose_clusters(contracted, Request(k), with_levels=False).labels[groups])
-    return solution._replace(labels=(labels[0], labels[1]))
+    row_graph, column_graph = (
+        adopt(side.graph.edges, side.graph.weights * (side.alpha / rows.alpha), len(side.wanted))
+        for side in (rows, columns)
+    )
+    solver = BiclusterSolver(table, (row_graph, column_graph), options)
+
+    def attempt(alpha: float) -> Attempt[BiclusterSolution]:
+        solution, labels, is_as_wanted = solver.solve(alpha), [], True
+        for side, groups in zip((rows, columns), solution.labels, strict=True):
+            graph = side.graph.contract(groups)
+            clusters = clusters_like(side.wanted, groups, side.graph.masses, graph, side.request)
+            labels.append(clusters.labels[groups])
+            is_as_wanted &= clusters.is_as_wanted
+        return Attempt(solution._replace(labels=(labels[0], labels[1])), is_as_wanted)
+
+    # Both penalties move each entry, so things fuse at about half of the alpha that one needs.
+    return solve_until_wanted(attempt, rows.alpha / 2), (row_graph, column_graph)

@@ -1,65 +1,76 @@
-"""Cores: many small communities, of which clusters are then made.
+"""Clusters around cores: each is one large group, with the small groups that are nearest to it."""
 
-They come from the Louvain method (Blondel, Guillaume, Lambiotte and Lefebvre, 2008) at a high
-resolution, with a second round of moves on the way back down.
-"""
-
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.graphs.components import is_cut, label_components
-from graphfuse.graphs.contraction import Contraction
-from graphfuse.kernels.communities import Adjacency, fill_adjacency, move_nodes
-from graphfuse.support.arrays import Floats, Indices, renumber, sum_by_group
+from graphfuse.clustering.islands import attach_islands
+from graphfuse.graphs.components import label_components
+from graphfuse.kernels.absorption import absorb_in_turn, redraw_borders
+from graphfuse.support.arrays import Floats, Indices, heaviest_label, sum_by_group
 
-# The resolution, over the root of the rows. It gives a few times that root in cores: small enough
-# to lie within one cluster, and large enough that the links between them are not chance.
-_RESOLUTION = 0.25
-_ROUNDS = 5  # of moves on one level; later ones move few nodes
+_BORDER_PASSES = 3  # hardly any group moves in a further one
 
 
-def adjacency_of(edges: Indices, weights: Floats, n_nodes: int) -> Adjacency:
-    """Return each node's edges."""
-    size = edges.size
-    graph = Adjacency(np.zeros(n_nodes + 2, np.int64), np.empty(size, np.uint32), np.empty(size))
-    fill_adjacency(edges, weights, graph)
-    return graph
+class Absorption(NamedTuple):
+    """The merges in which groups join a neighbour, from the lightest group on."""
+
+    n_groups: int
+    pairs: Indices  # a group, and its host
+    links: Floats  # the weight between each pair
+    entropies: Floats  # that each merge loses, times the total volume
+    volumes: Floats  # of each group, with all that it has taken
+
+    @classmethod
+    def of(cls, graph: GroupGraph, cores: Indices | None = None) -> "Absorption":
+        """Merge until each island is one cluster, or until only `cores` and islands are left."""
+        turns = np.argsort(graph.masses, kind="stable")
+        if cores is not None:
+            turns = turns[~np.isin(turns, cores, kind="table")]
+        pairs = np.empty((len(turns), 2), np.int32)
+        losses = np.empty((len(turns), 2))
+        volumes = graph.volumes.copy()
+        count = absorb_in_turn(graph.edges, graph.weights, turns, volumes, pairs, losses)
+        return cls(graph.n_groups, pairs[:count], losses[:count, 0], losses[:count, 1], volumes)
+
+    def labels(self, n_merges: int | None = None) -> Indices:
+        """Return each group's cluster after some merges, or after all."""
+        return label_components(self.pairs[:n_merges], self.n_groups)
 
 
-def louvain(
-    edges: Indices, weights: Floats, volumes: Floats, price: float, graph: Adjacency | None = None
-) -> Indices:
-    """Return communities with a high modularity. `price` is the resolution over the volume."""
-    n = len(volumes)
-    graph = graph or adjacency_of(edges, weights, n)
-    labels: Indices = np.arange(n)
-    move_nodes(graph, volumes, price, labels, volumes.copy(), _ROUNDS)
-    totals = sum_by_group(labels := renumber(labels), volumes)
-    if len(totals) < n:
-        between = Contraction.of_edges(edges, weights, labels, len(totals))
-        labels = louvain(*between, totals, price)[labels]
-        move_nodes(graph, volumes, price, labels, sum_by_group(labels, volumes), _ROUNDS)
-    return renumber(labels)
+def cores_like(groups: Indices, labels: Indices, masses: Floats) -> tuple[Indices, Indices]:
+    """Return the clusters that hold most of some group, and the heaviest such group of each.
+
+    The arguments have an entry for each node.
+    """
+    homes = np.empty(groups.max() + 1, np.int64)
+    homes[groups] = labels
+    is_divided = np.zeros(len(homes), bool)
+    is_divided[groups[homes[groups] != labels]] = True
+    voters = np.flatnonzero(is_divided[groups])
+    divided, winners = heaviest_label(groups[voters], labels[voters], masses[voters])
+    homes[divided] = winners
+    masses_at_home = sum_by_group(groups, masses * (homes[groups] == labels))
+    return heaviest_label(homes, np.arange(len(homes)), masses_at_home)
 
 
-def core_resolution(n_rows: int) -> float:
-    """Return the resolution of the modularity that cores maximise."""
-    return max(_RESOLUTION * math.sqrt(n_rows), 1.0)
+def clusters_around(graph: GroupGraph, cores: Indices, *, are_connected: bool) -> Indices:
+    """Return each group's cluster, numbered as `cores` is.
 
-
-def connected_parts(edges: Indices, labels: Indices) -> Indices:
-    """Split each cluster into its connected parts."""
-    return label_components(edges, len(labels), is_cut(edges, labels))
-
-
-def find_cores(graph: GroupGraph, adjacency: Adjacency, least: int) -> Indices:
-    """Return the core of each node. Cores are connected; there are `least` if there can be."""
-    price = core_resolution(graph.n_rows) / graph.volumes.sum()
-    for _ in range(8 * (least < len(graph.masses))):
-        cores = louvain(graph.edges, graph.affinities, graph.volumes, price, adjacency)
-        if (count := cores.max() + 1) >= least:
-            return connected_parts(graph.edges, cores)
-        price *= 2 * least / count
-    return np.arange(len(graph.masses))
+    If clusters `are_connected`, each island that has no core becomes a further one.
+    """
+    merged = Absorption.of(graph, cores).labels()
+    numbers = np.full(merged.max() + 1, -1)
+    numbers[merged[cores]] = np.arange(len(cores))
+    numbers[numbers < 0] = np.arange(len(cores), len(numbers))
+    labels = numbers[merged]
+    if are_connected:  # redrawing a border could cut a cluster in two
+        return labels
+    is_core = np.zeros(graph.n_groups, bool)
+    is_core[cores] = True
+    totals = sum_by_group(labels, graph.volumes)
+    redraw_borders(
+        graph.edges, graph.weights, graph.volumes, is_core, labels, totals, _BORDER_PASSES
+    )
+    return attach_islands(graph, labels, np.arange(len(numbers)) < len(cores))

@@ -1,25 +1,31 @@
-"""From a sample to its clusters: a graph, one certified solve for the groups, and the rule."""
+"""From a sample to its clusters: one problem, its path, and a certified solve at one alpha."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.groups import enough_groups, small_alpha, solve_for_groups
-from graphfuse.clustering.rule import (
-    Choice,
-    Request,
-    choose_clusters,
-    describe_clusters,
-    keep_large_groups,
+from graphfuse.clustering.candidates import list_menus, sample_nodes
+from graphfuse.clustering.choosing import (
+    Attempt,
+    Clusters,
+    choose,
+    clusters_like,
+    solve_until_wanted,
 )
+from graphfuse.clustering.given_alpha import contract_by_affinity, keep_large_groups
+from graphfuse.clustering.levels import nested_levels
+from graphfuse.clustering.membership import firmness, noise_fences
+from graphfuse.clustering.noise import with_noise, without
+from graphfuse.clustering.posing import Posed, problem_of
+from graphfuse.clustering.request import Request
 from graphfuse.clustering.sample import Nodes, Sample
-from graphfuse.graphs.components import label_components
-from graphfuse.graphs.graph import Graph, arrays_of, subgraph
-from graphfuse.graphs.knn import connected_within, knn_graph
+from graphfuse.clustering.votes import Ballot
+from graphfuse.graphs.graph import Graph, adopt, arrays_of, subgraph
+from graphfuse.graphs.knn import knn_graph
+from graphfuse.graphs.weights import WEIGHTINGS
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.forms import weighted_squares
+from graphfuse.losses.squared import SquaredLoss
 from graphfuse.paths.agglomerative_tree import merge_tree
 from graphfuse.paths.linkage import MergeTree
 from graphfuse.preprocessing.coordinates import missing_cells, require_observed_rows
@@ -27,9 +33,11 @@ from graphfuse.solvers.by_columns import solve_cold
 from graphfuse.solvers.options import Options, check_alpha
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
-from graphfuse.solvers.solver import warn_unless_converged
-from graphfuse.support.arrays import Indices, heaviest_label
-from graphfuse.support.progress import progress_bar
+from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Array, Floats, Indices, heaviest_label, renumber, sum_by_group
+from graphfuse.support.progress import Bar, progress_bar
+from graphfuse.support.validation import check_choice
 
 
 class Settings(NamedTuple):
@@ -43,103 +51,172 @@ class Settings(NamedTuple):
     request: Request
 
 
-class Clustering(NamedTuple):
-    """A choice of clusters for each row, and the solution whose groups it keeps whole."""
+class ClusteringProblem(NamedTuple):
+    """The arguments of `solve` whose solution holds some clusters. Row i is node ``nodes[i]``."""
 
-    choice: Choice
-    solution: Solution
-
-
-class _Network(NamedTuple):
-    """The nodes that are solved for, their graph, and the node that stands for each row."""
-
-    nodes: Nodes
+    loss: SquaredLoss
     graph: Graph
-    owners: Indices
+    alpha: float
+    nodes: Indices
 
-    @classmethod
-    def of(cls, sample: Sample, settings: Settings, *, pools_copies: bool) -> "_Network":
-        nodes, given, n_jobs = sample.nodes(), settings.connectivity, settings.options.n_jobs
-        if given is not None:
-            owners = sample.owners(resolve_threads(n_jobs), given)
-            return cls(nodes, subgraph(given, sample.used), owners)
-        require_observed_rows("X", missing_cells(sample.rows))
-        neighbors = settings.n_neighbors, settings.weighting
-        if pools_copies:
-            nodes, graph = nodes.pooled().with_graph(*neighbors, n_jobs, settings.request.k or 1)
-        else:
-            graph = knn_graph(nodes.coordinates, *neighbors, n_jobs=n_jobs)
-        return cls(nodes, graph, nodes.of_rows[sample.owners(resolve_threads(n_jobs))])
 
-    def complete_problem(self, p: float) -> Problem:
-        """Return the squared loss with guesses for the missing cells."""
-        form = weighted_squares(self.nodes.coordinates, self.nodes.masses[:, None])
-        return Problem(form, *arrays_of(self.graph), p)
+class Clustering(NamedTuple):
+    """The clusters of a sample's rows, and the certified solution that holds them."""
 
-    def group_graph(self, groups: Indices, given: Graph | None) -> GroupGraph:
-        """Contract the groups. On a given graph, rows of weight 0 keep their neighbours joined."""
-        edges, weights = arrays_of(self.graph)[0], None
-        if given is not None:
-            islands = label_components(arrays_of(given)[0], given.n_nodes, given.weights == 0)
-            has_rows = np.bincount(islands, self.nodes.is_row) > 0
-            weights = given.weights * has_rows[islands[given.edges[:, 0]]]
-            edges = self.owners.astype(np.int32)[given.edges]
-        return GroupGraph.of(self.nodes.coordinates, self.nodes.masses, edges, groups, weights)
+    labels: Indices
+    is_core: Array
+    radii: Floats | None  # for each cluster: from how far off its rows a new row is noise
+    problem: ClusteringProblem
+    solution: Solution
+    posed: Posed | None = None
+
+
+def pose(sample: Sample, settings: Settings) -> Posed:
+    """Return the problem of a fit that chooses its alpha."""
+    weighting, n_jobs = settings.weighting, settings.options.n_jobs
+    if settings.connectivity is not None:
+        return Posed.on_graph(sample, settings.connectivity, weighting, n_jobs)
+    check_choice("weights", weighting, WEIGHTINGS)
+    return Posed.on_neighbors(sample, settings.n_neighbors, weighting, n_jobs, settings.request.k)
 
 
 def cluster(sample: Sample, settings: Settings, progress: bool = False) -> Clustering:
     """Return the clusters of a sample's rows."""
-    alpha, options, request = settings.alpha, settings.options, settings.request
     with progress_bar(progress, "step", 3) as bar:
-        network = _Network.of(sample, settings, pools_copies=alpha is None)
-        bar.announce("certifying the groups")
-        problem = complete = network.complete_problem(options.p)
-        if network.nodes.missing is not None:
-            problem = Problem.of(network.nodes.loss(network.graph), network.graph, options)
-        solve = functools.partial(solve_cold, problem, options, keeps_dual=False)
-        if alpha is None:
-            needed = enough_groups(problem.n_nodes, request.k)
-            solution = solve_for_groups(
-                solve, small_alpha(complete), lambda found: found.n_clusters >= needed
-            )
-        else:
-            solution = solve(check_alpha(alpha, network.graph.weights))
-        warn_unless_converged(solution, options, stacklevel=5)
-        bar.announce(f"choosing among {solution.n_clusters:,} groups")
-        if alpha is None or request.least_mass or request.marks_noise:
-            graph = network.group_graph(solution.labels, settings.connectivity)
-            rule = choose_clusters if alpha is None else keep_large_groups
-            choice = rule(graph, request.feasible_on(graph))
-        else:
-            choice = Choice.of_labels(np.arange(solution.n_clusters))
+        fit = _fit_at_chosen_alpha if settings.alpha is None else _fit_at_given_alpha
+        clustering = fit(sample, settings, bar)
         bar.advance()
-    return Clustering(choice.take(solution.labels[network.owners]), solution)
+    warn_unless_converged(clustering.solution, settings.options, stacklevel=5)
+    return clustering
 
 
-def describe(sample: Sample, settings: Settings, labels: Indices) -> Choice:
-    """Return the levels and strengths of the rows, around labels that they have already."""
-    is_kept = labels >= 0
-    if settings.alpha is not None or np.sum(is_kept & sample.used) < 2:
-        return Choice.of_labels(labels)
-    inliers = sample._replace(masses=sample.masses * is_kept)
-    network = _Network.of(inliers, settings, pools_copies=True)
-    voters = np.flatnonzero(inliers.used)
-    of_nodes = heaviest_label(network.owners[voters], labels[voters], inliers.masses[voters])[1]
-    numbers, firsts, members = np.unique(of_nodes, return_index=True, return_inverse=True)
-    if len(numbers) <= labels.max():  # a cluster holds only copies of another's rows
-        return Choice.of_labels(labels)
-    graph = network.group_graph(np.arange(len(members)), None)
-    choice = describe_clusters(graph, members, settings.request).renumbered(np.append(numbers, -1))
+def _fit_at_chosen_alpha(sample: Sample, settings: Settings, bar: Bar) -> Clustering:
+    posed, options = pose(sample, settings), settings.options
+    nodes = posed.graph
+    request = settings.request.feasible_on(nodes.edges, nodes.n_groups)
+    bar.announce("following the path")
+    work = Workspace(problem_of(nodes, options.p), options, keeps_dual=False)
+    menus = list_menus(work, posed.census, request.k, nodes.volumes)
+    wanted, alpha, _ = choose(menus, posed.census, request)
+    del menus
+    bar.announce("certifying the solution")
+    graph = adopt(nodes.edges, nodes.weights, nodes.n_groups)
+    loss = posed.nodes.loss(graph)
+    if posed.nodes.missing is not None:
+        work = work.with_loss(Problem.of(loss, graph, options))
+
+    def attempt(alpha: float) -> Attempt[tuple[Solution, Clusters]]:
+        solution = Solver.on(work).solve(alpha)
+        groups = solution.labels
+        clusters = clusters_like(wanted, groups, nodes.masses, nodes.contract(groups), request)
+        return Attempt((solution, clusters), clusters.is_as_wanted)
+
+    solution, clusters = solve_until_wanted(attempt, alpha)
+    groups, labels, radii = solution.labels, clusters.labels, None
+    if request.marks_noise:
+        spacings = sum_by_group(groups, posed.spacings) / np.bincount(groups)
+        fences = noise_fences(posed.spacings, labels[groups], np.ones(len(groups)))
+        contracted = nodes.contract(groups)
+        labels, radii = with_noise(contracted, clusters, spacings, fences, request.least_mass)
+    is_core = np.zeros(len(labels), bool)
+    is_core[clusters.cores] = labels[clusters.cores] >= 0
+    of_rows = groups[posed.owners]
+    problem = ClusteringProblem(loss, graph, solution.alpha, posed.owners)
+    return Clustering(
+        labels[of_rows], is_core[of_rows] & sample.used, radii, problem, solution, posed
+    )
+
+
+def _graph_at_given_alpha(
+    sample: Sample, nodes: Nodes, settings: Settings
+) -> tuple[Graph, Indices]:
+    """Return the graph of the nodes, and the node that stands for each of the sample's rows."""
+    given, n_jobs = settings.connectivity, settings.options.n_jobs
+    if given is not None:
+        return subgraph(given, sample.used), sample.owners(resolve_threads(n_jobs), given)
+    require_observed_rows("X", missing_cells(sample.rows))
+    graph = knn_graph(nodes.coordinates, settings.n_neighbors, settings.weighting, n_jobs=n_jobs)
+    return graph, nodes.of_rows[sample.owners(resolve_threads(n_jobs))]
+
+
+def _fit_at_given_alpha(sample: Sample, settings: Settings, bar: Bar) -> Clustering:
+    nodes, given, request = sample.nodes(), settings.connectivity, settings.request
+    graph, owners = _graph_at_given_alpha(sample, nodes, settings)
+    bar.announce("certifying the solution")
+    assert settings.alpha is not None
+    alpha, loss = check_alpha(settings.alpha, graph.weights), nodes.loss(graph)
+    problem = Problem.of(loss, graph, settings.options)
+    solution = solve_cold(problem, settings.options, alpha, keeps_dual=False)
+    bar.announce(f"labelling {solution.n_clusters:,} groups")
+    groups = solution.labels
+    labels: Indices = np.arange(solution.n_clusters)
+    radii = None
+    if request.least_mass or request.marks_noise:
+        edges, weights = arrays_of(graph)[0], None
+        if given is not None:  # rows of weight 0 keep their neighbours joined
+            edges = owners.astype(np.int32)[given.edges]
+            weights = given.weights * sample.is_reached(given)[given.edges[:, 0]]
+        contracted = contract_by_affinity(nodes.coordinates, nodes.masses, edges, groups, weights)
+        labels, radii = keep_large_groups(*contracted, len(groups), request)
+    is_core = heaviest_groups(labels, sum_by_group(groups, nodes.masses))
+    of_rows = groups[owners]
+    certified = ClusteringProblem(loss, graph, alpha, owners)
+    return Clustering(labels[of_rows], is_core[of_rows] & sample.used, radii, certified, solution)
+
+
+def heaviest_groups(labels: Indices, masses: Floats) -> Array:
+    """Mark the heaviest group of each cluster."""
+    kept = np.flatnonzero(labels >= 0)
+    marks = np.zeros(len(labels), bool)
+    marks[heaviest_label(labels[kept], kept, masses[kept])[1]] = True
+    return marks
+
+
+def _labels_of_nodes(posed: Posed, sample: Sample, labels: Indices) -> Indices:
+    """Return the cluster that most of each node's rows have, with one more cluster for noise."""
+    rows = np.flatnonzero(sample.used)
+    numbers = np.where(labels < 0, labels.max() + 1, labels)
+    return heaviest_label(posed.owners[rows], numbers[rows], sample.masses[rows])[1]
+
+
+def strengths_of(posed: Posed, sample: Sample, labels: Indices) -> Floats:
+    """Return how firmly each row belongs to the cluster that it has."""
+    of_nodes = _labels_of_nodes(posed, sample, labels)
+    found = firmness(posed.graph, of_nodes, posed.spacings, posed.census.dimension)
+    return found[posed.owners] * (labels >= 0)
+
+
+def levels_of(posed: Posed, sample: Sample, settings: Settings, labels: Indices) -> Indices:
+    """Return nested clusterings of the rows from the path, among which are `labels`."""
+    graph, census, is_noise = posed.graph, posed.census, labels < 0
+    of_nodes = _labels_of_nodes(posed, sample, labels)
+    numbers, firsts = np.unique(of_nodes, return_index=True)
+    if is_noise.all() or not np.isin(np.arange(labels.max() + 1), numbers).all():
+        return labels[None]  # a cluster holds only copies of another's rows
+    work = Workspace(problem_of(graph, settings.options.p), settings.options)
+    ballot = Ballot.of(list_menus(work, census, None, graph.volumes), census)
+    # Noise is a cluster that weighs nothing, so it sways no other and none of its parts is kept.
+    masses = np.where(of_nodes > labels.max(), 1e-9, 1) * graph.masses
+    least, sampled = settings.request.least_mass, sample_nodes(graph.masses)
+    nested = nested_levels(
+        graph._replace(masses=masses), renumber(of_nodes), ballot, sampled, least
+    )
     # A row that differs from its node stands in for another node of its own cluster.
-    nodes = np.where(of_nodes[network.owners] == labels, network.owners, firsts[labels])
-    levels, strengths = choice.levels[:, nodes], choice.strengths[network.owners]
-    return Choice(labels, np.where(is_kept, levels, -1), strengths * is_kept)
+    nodes = np.where(of_nodes[posed.owners] == labels, posed.owners, firsts[labels])
+    by_count = {}
+    for level in nested:
+        marked = without(level[nodes], is_noise)
+        by_count[int(marked.max())] = marked
+    by_count[int(labels.max())] = labels
+    return np.array(list(by_count.values()))
 
 
-def tree_of_rows(sample: Sample, settings: Settings) -> MergeTree:
-    """Return the order in which a sample's rows merge as alpha grows."""
-    network, options = _Network.of(sample, settings, pools_copies=True), settings.options
-    if (k := settings.request.k) and settings.connectivity is None:
-        known = network.graph, network.nodes.coordinates, k, settings.weighting, options.n_jobs
-        network = network._replace(graph=connected_within(*known))
-    return merge_tree(network.complete_problem(options.p), options).over(network.owners)
+def tree_of_rows(posed: Posed | None, sample: Sample, settings: Settings) -> MergeTree:
+    """Return the order in which rows merge as alpha grows. Only a chosen alpha has a `posed`."""
+    options = settings.options
+    if posed is not None:
+        return merge_tree(problem_of(posed.graph, options.p), options).over(posed.owners)
+    nodes = sample.nodes() if settings.connectivity is not None else sample.nodes().pooled()
+    graph, owners = _graph_at_given_alpha(sample, nodes, settings)
+    form = weighted_squares(nodes.coordinates, nodes.masses[:, None])
+    return merge_tree(Problem(form, *arrays_of(graph), options.p), options).over(owners)

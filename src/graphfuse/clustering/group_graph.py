@@ -1,110 +1,50 @@
-"""The graph of the groups: all that the rule for clusters is told about the rows."""
+"""The graph of a solution's groups."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from graphfuse.graphs.contraction import Contraction, pool_rows
-from graphfuse.graphs.weights import edge_lengths, typical_length
-from graphfuse.kernels.communities import sum_at_ends
+from graphfuse.kernels.edges import add_at_ends
 from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
-# An edge's affinity is the typical length over its own, to the fourth power. An edge that is twice
-# as long as usual then hardly counts, so borders run through thin places.
-_SQUARINGS = 2
-_SHORTEST = 0.5  # of the typical length: rows that nearly touch bind no harder than close ones
-_LONGEST = 1e6  # of the typical length: even an edge to a wild row keeps some affinity
-_SAMPLE = 20_000  # values whose median stands for that of all
+_LEAST_VOLUME = 1e-100  # volumes are divisors
 
 
-def _thinned(values: Floats) -> Floats:
-    return values[:: max(1, len(values) // _SAMPLE)]
+def sum_at_ends(edges: Indices, values: Floats, n_nodes: int) -> Floats:
+    """Add up the values of each node's edges."""
+    sums = np.zeros(n_nodes)
+    add_at_ends(edges, values, sums)
+    return sums
 
 
-def affinities_of(lengths: Floats) -> Floats:
-    """Return the affinities of edges, whose lengths are in units of the typical one."""
-    powers = lengths.clip(_SHORTEST, _LONGEST)
-    for _ in range(_SQUARINGS):  # several times faster than NumPy's power
-        powers *= powers
-    return np.reciprocal(powers, out=powers)
-
-
-def _sums(edges: Indices, values: Floats, ranks: Floats) -> Floats:
-    sum_at_ends(edges, values, ranks, sums := np.zeros((len(ranks), 3)))
-    return sums.T
-
-
-def local_geometry(edges: Indices, lengths: Floats, n_rows: int) -> tuple[Floats, Floats]:
-    """Return the mean and the deviation of the log lengths at each row, in typical units.
-
-    In d dimensions, the log distances to a row's neighbours have a deviation of 1 / d, as in Levina
-    and Bickel (2004), "Maximum likelihood estimation of intrinsic dimension".
-    """
-    logs = np.log(np.maximum(lengths, 1 / _LONGEST))
-    counts, totals, _ = _sums(edges, logs, np.zeros(n_rows))
-    # Edges from rows over twice as thin are left out, or an outlier would thin its neighbours.
-    counts, totals, squares = _sums(edges, logs, totals / np.maximum(counts, 1) / np.log(2))
-    means = totals / np.maximum(counts, 1)
-    return means, np.sqrt(np.maximum(squares / np.maximum(counts, 1) - means * means, 0))
-
-
-def dimension_of(deviations: Floats, n_features: int) -> float:
-    """Return the intrinsic dimension, from the deviations that `local_geometry` gives."""
-    return 1 / max(float(np.median(_thinned(deviations))), 1 / n_features)
+def volumes_of(edges: Indices, weights: Floats, n_nodes: int) -> Floats:
+    """Return the weight of each node's edges."""
+    return sum_at_ends(edges, weights, n_nodes) + _LEAST_VOLUME
 
 
 class GroupGraph(NamedTuple):
-    """A contracted graph with affinities for weights. Each node is a group of rows."""
+    """A graph in which each node is a group of rows. Its weights are positive."""
 
     means: Floats
     masses: Floats
-    volumes: Floats  # the affinities of all edges at a group's rows, the inner ones twice
-    spacings: Floats  # the log of the usual length of those edges
+    volumes: Floats  # the weight of all edges at a group's rows, the inner ones twice
     edges: Indices
-    affinities: Floats
-    n_rows: int  # before any contraction
-    n_edges: int  # between those rows
-    dimension: float  # the rows' intrinsic one
+    weights: Floats
 
     @classmethod
-    def of(
-        cls,
-        rows: Floats,
-        masses: Floats,
-        edges: Indices,
-        groups: Indices,
-        weights: Floats | None = None,
-        lengths: Floats | None = None,
-    ) -> "GroupGraph":
-        """Contract a graph of rows. `weights` scale the affinities of a caller's own edges.
-
-        Without those, the edges' `lengths` may be passed if they are known.
-        """
-        if weights is not None:
-            is_proper = (weights > 0) & (edges[:, 0] != edges[:, 1])
-            edges, weights = edges[is_proper], weights[is_proper]
-        lengths = edge_lengths(edges, rows) if lengths is None else lengths
-        unit = typical_length(_thinned(lengths)) or typical_length(lengths) or 1.0
-        affinities = affinities_of(lengths := lengths / unit)
-        if weights is not None and len(weights):
-            affinities *= np.maximum(weights / weights.max(), _LONGEST ** -(2**_SQUARINGS))
-        spacings, deviations = local_geometry(edges, lengths, len(rows))
-        volumes = _sums(edges, affinities, np.zeros(len(rows)))[1] + 1e-100  # divisors, so never 0
-        nodes = rows, masses, volumes, spacings + np.log(unit)
-        dimension = dimension_of(deviations, rows.shape[1])
-        return cls(*nodes, edges, affinities, len(rows), len(edges), dimension).contract(groups)
+    def of(cls, rows: Floats, masses: Floats, edges: Indices, weights: Floats) -> "GroupGraph":
+        """Return the graph in which each row is a group."""
+        return cls(rows, masses, volumes_of(edges, weights, len(rows)), edges, weights)
 
     @property
-    def relative_dimension(self) -> float:
-        """The intrinsic dimension over that of a plane, and at least 1."""
-        return max(self.dimension / 2, 1.0)
+    def n_groups(self) -> int:
+        """The number of nodes."""
+        return len(self.masses)
 
     def contract(self, groups: Indices) -> "GroupGraph":
         """Return the graph of some unions of the nodes."""
+        groups = groups.astype(np.int64, copy=False)
         means, masses = pool_rows(self.means, self.masses, groups)
-        between = Contraction.of_edges(self.edges, self.affinities, groups, len(masses))
-        volumes = sum_by_group(groups, self.volumes)
-        spacings = sum_by_group(groups, self.spacings * self.masses) / masses
-        return GroupGraph(
-            means, masses, volumes, spacings, *between, self.n_rows, self.n_edges, self.dimension
-        )
+        edges, weights = Contraction.of_edges(self.edges, self.weights, groups, len(masses))
+        return GroupGraph(means, masses, sum_by_group(groups, self.volumes), edges, weights)

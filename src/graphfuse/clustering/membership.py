@@ -1,34 +1,49 @@
-"""How firmly each group belongs to its cluster, by its spacing beside the cluster's."""
+"""How firmly each node belongs to its cluster, and which are outliers."""
 
 import numpy as np
 
-from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.support.arrays import Array, Floats, Indices, sum_by_group
+from graphfuse.clustering.group_graph import GroupGraph, sum_at_ends
+from graphfuse.graphs.components import is_cut
+from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
 _FENCE = 1.5  # interquartile ranges above the upper quartile, as in Tukey's (1977) box plot
 _LEAST_STRETCH = 1.3  # times the upper quartile: a cluster on a regular grid has no range at all
 _MOST_DIMENSIONS = 4  # in more, the relative density would be near 0 for half of the rows
-_STRAY = 0.01  # of a cluster's volume: with less on its border, it is attached to nothing
+_CORNER = 4  # how sharply a density levels off at 1; it never quite does, so that few rows tie
 
 
-def relative_densities(graph: GroupGraph, labels: Indices) -> Floats:
-    """Return each node's density over the usual one of its cluster, at most 1."""
-    usual = sum_by_group(labels, graph.spacings * graph.masses) / sum_by_group(labels, graph.masses)
-    power = np.clip(graph.dimension, 2, _MOST_DIMENSIONS)
-    return np.exp(-power * np.maximum(graph.spacings - usual[labels], 0))
+def _relative_densities(spacings: Floats, labels: Indices, dimension: float) -> Floats:
+    """Return each node's density over the usual one of its cluster, levelled off below 1."""
+    usual = sum_by_group(labels, spacings) / np.maximum(np.bincount(labels), 1)
+    thinness = np.clip(dimension, 2, _MOST_DIMENSIONS) * (spacings - usual[labels])
+    return np.exp(-np.logaddexp(0, _CORNER * thinness) / _CORNER)
 
 
-def noise_fences(graph: GroupGraph, labels: Indices) -> Floats:
-    """Return for each cluster the log spacing from which a row is an outlier."""
-    order, masses = np.lexsort((graph.spacings, labels)), sum_by_group(labels, graph.masses)
-    quartiles = np.cumsum(masses) - np.outer([0.75, 0.25], masses)
-    at = np.searchsorted(np.cumsum(graph.masses[order]), quartiles).clip(max=len(order) - 1)
-    low, high = graph.spacings[order[at]]
+def _loyalties(graph: GroupGraph, labels: Indices) -> Floats:
+    """Return the chance that two steps of a random walk stay in each node's cluster."""
+    (heads, tails), n = graph.edges.T, graph.n_groups
+    inner = graph.weights * ~is_cut(graph.edges, labels)
+    one_step = sum_at_ends(graph.edges, inner, n) / graph.volumes
+    onward = np.bincount(heads, inner * one_step[tails], n)
+    onward += np.bincount(tails, inner * one_step[heads], n)
+    has_edges = np.bincount(graph.edges.ravel(), minlength=n) > 0
+    return np.where(has_edges, (onward / graph.volumes).clip(1e-3, 1), 1.0)
+
+
+def firmness(graph: GroupGraph, labels: Indices, spacings: Floats, dimension: float) -> Floats:
+    """Return a positive figure up to 1, which is low on a border and in a thin tail."""
+    densities = _relative_densities(spacings, labels, dimension)
+    return np.maximum(_loyalties(graph, labels) * densities, 1e-300)
+
+
+def noise_fences(spacings: Floats, labels: Indices, counts: Floats) -> Floats:
+    """Return for each cluster the log spacing from which a row is an outlier.
+
+    Each spacing stands for `counts` nodes.
+    """
+    order = np.lexsort((spacings, labels))
+    totals = sum_by_group(labels, counts)
+    quartiles = np.cumsum(totals) - np.outer([0.75, 0.25], totals)
+    at = np.searchsorted(np.cumsum(counts[order]), quartiles).clip(max=len(order) - 1)
+    low, high = spacings[order[at]]
     return high + np.maximum(_FENCE * (high - low), np.log(_LEAST_STRETCH))
-
-
-def stray_clusters(graph: GroupGraph, labels: Indices) -> Array:
-    """Mark the clusters that hardly touch any other."""
-    ends = labels.take(graph.edges.T)
-    volumes, crossing = sum_by_group(labels, graph.volumes), graph.affinities * (ends[0] != ends[1])
-    return np.bincount(ends.ravel(), np.tile(crossing, 2), len(volumes)) < _STRAY * volumes

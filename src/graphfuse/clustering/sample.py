@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from graphfuse.graphs.components import label_components
 from graphfuse.graphs.contraction import pool_rows
 from graphfuse.graphs.graph import Graph, arrays_of
-from graphfuse.graphs.knn import knn_graph
+from graphfuse.graphs.knn import count_neighbors, neighbor_edges
 from graphfuse.graphs.near_copies import find_near_copies
 from graphfuse.graphs.weights import edge_lengths
 from graphfuse.losses.missing import with_missing
 from graphfuse.losses.squared import SquaredLoss
+from graphfuse.neighbors.pairwise import nearest_sparse_rows, sparse_lengths
 from graphfuse.neighbors.search import distances_to, exact_search
 from graphfuse.preprocessing.coordinates import CoordinateMap, missing_cells
 from graphfuse.preprocessing.duplicates import number_distinct
@@ -33,10 +35,14 @@ def checked_weights(sample_weight: ArrayLike | None, n: int, *, is_first: bool =
     return weights
 
 
+def _take(rows: Any, places: Indices) -> Any:
+    return rows[places] if is_sparse(rows) else rows.take(places, axis=0)
+
+
 class Nodes(NamedTuple):
     """The nodes of a graph, and the one that stands for each row that has weight."""
 
-    coordinates: Floats
+    coordinates: Any  # dense, or sparse if the sample's are
     missing: Array | None
     masses: Floats
     of_rows: Indices
@@ -51,6 +57,9 @@ class Nodes(NamedTuple):
 
     def keys(self) -> Floats:
         """Return rows that are equal only if the same cells are missing in them."""
+        if is_sparse(self.coordinates):  # two rows that differ do so along a random direction too
+            directions = np.random.default_rng(0).normal(size=(self.coordinates.shape[1], 2))
+            return self.coordinates @ directions
         if self.missing is None:
             return self.coordinates
         return np.hstack([self.coordinates, self.missing * (np.ptp(self.coordinates) or 1.0)])
@@ -61,22 +70,23 @@ class Nodes(NamedTuple):
         firsts = np.empty(len(masses), np.int64)
         firsts[copies[::-1]] = np.arange(len(copies))[::-1]
         missing = None if self.missing is None else self.missing[firsts]
-        coordinates = self.coordinates.take(firsts, axis=0)
+        coordinates = _take(self.coordinates, firsts)
         return Nodes(coordinates, missing, masses, copies[self.of_rows], self.is_row)
 
     def pooled(self) -> "Nodes":
         """Merge repeated rows, which would use up each other's neighbours, and sort the rest."""
         return self.merged(number_distinct(self.keys()))
 
-    def with_graph(
-        self, n_neighbors: int, weighting: str, n_jobs: int | None, least: int
-    ) -> tuple["Nodes", Graph]:
-        """Merge near copies too, if `least` nodes are left. Return those and their graph."""
-        graph = knn_graph(self.coordinates, n_neighbors, weighting, n_jobs=n_jobs)
-        copies = find_near_copies(self.keys(), arrays_of(graph)[0])
+    def with_edges(
+        self, n_neighbors: int, n_jobs: int | None, least: int
+    ) -> tuple["Nodes", Indices, Floats]:
+        """Merge near copies too, if `least` nodes are left. Add their edges and those lengths."""
+        k = count_neighbors(n_neighbors, len(self.masses))
+        edges, lengths = neighbor_edges(self.coordinates, k, n_jobs)
+        copies = find_near_copies(self.keys(), edges, lengths if self.missing is None else None)
         if copies is None or copies.max() + 1 < least:
-            return self, graph
-        return self.merged(copies).with_graph(n_neighbors, weighting, n_jobs, least)
+            return self, edges, lengths
+        return self.merged(copies).with_edges(n_neighbors, n_jobs, least)
 
 
 class Sample(NamedTuple):
@@ -85,7 +95,7 @@ class Sample(NamedTuple):
     rows: Any
     masses: Floats
     mapping: CoordinateMap
-    coordinates: Floats
+    coordinates: Any
 
     def plain(self) -> dict[str, Any]:
         """Return the fields as built-in values and arrays."""
@@ -122,9 +132,11 @@ class Sample(NamedTuple):
         missing = None if missing is None else missing[used]
         return Nodes(self.coordinates[used], missing, masses, np.arange(len(masses)), self.used)
 
-    def nearest(self, coordinates: Floats, n_threads: int) -> tuple[Indices, Floats]:
+    def nearest(self, coordinates: Any, n_threads: int) -> tuple[Indices, Floats]:
         """Return the nearest among the rows that have weight, and the distance to it."""
         fitted = self.coordinates if self.used.all() else self.coordinates[self.used]
+        if is_sparse(fitted):
+            return nearest_sparse_rows(fitted, coordinates)
         nearest = exact_search(fitted, coordinates, 1, n_threads)
         return nearest[:, 0], distances_to(coordinates, fitted, nearest)[:, 0]
 
@@ -139,20 +151,39 @@ class Sample(NamedTuple):
             owners[is_left] = self.nearest(self.coordinates[is_left], n_threads)[0]
         return owners
 
+    def is_reached(self, graph: Graph) -> Array:
+        """Mark the rows that a graph connects to one with weight."""
+        islands = label_components(arrays_of(graph)[0], graph.n_nodes, graph.weights == 0)
+        return (np.bincount(islands, self.used) > 0)[islands]
+
     def centers(self, labels: Indices, width: int) -> Floats:
         """Return the weighted mean of each cluster, in the rows' own terms."""
         kept = slice(None) if labels.min() >= 0 else labels >= 0
-        means = pool_rows(self.coordinates[kept], self.masses[kept], labels[kept])[0]
+        means = _means(self.coordinates[kept], self.masses[kept], labels[kept])
         return self.mapping.restore(means, width)
 
 
-def _nearest_along(graph: Graph, coordinates: Floats, is_source: Array) -> Indices:
+def lengths_among(edges: Indices, rows: Any) -> Floats:
+    """Return the lengths of edges among dense or sparse rows."""
+    return sparse_lengths(edges, rows) if is_sparse(rows) else edge_lengths(edges, rows)
+
+
+def _means(rows: Any, masses: Floats, labels: Indices) -> Floats:
+    if not is_sparse(rows):
+        return pool_rows(rows, masses, labels)[0]
+    from scipy.sparse import csr_array
+
+    shares = masses / sum_by_group(labels, masses)[labels]
+    return (csr_array((shares, (labels, np.arange(len(labels))))) @ rows).toarray()
+
+
+def _nearest_along(graph: Graph, coordinates: Any, is_source: Array) -> Indices:
     """Return the source from which each node is the shortest way off, or a negative number."""
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import dijkstra  # slow to import
 
     edges = graph.edges[(graph.weights > 0) & ~is_source[graph.edges].all(axis=1)]
-    lengths = edge_lengths(edges, coordinates)
+    lengths = lengths_among(edges, coordinates)
     lengths += 1e-9 * lengths.max(initial=0) or 1.0  # a length of 0 would be no edge
     matrix, sources = (
         csr_matrix((lengths, edges.T), (graph.n_nodes,) * 2),

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.groups import enough_groups, solve_for_groups
-from graphfuse.clustering.rule import Request, choose_clusters, keep_large_groups
+from graphfuse.clustering.communities.group_graph import GroupGraph
+from graphfuse.clustering.communities.groups import enough_groups, solve_for_groups
+from graphfuse.clustering.communities.rule import Request, choose_clusters, keep_large_groups
 from graphfuse.distributed import contraction
 from graphfuse.distributed.certificate import pieces_of
 from graphfuse.distributed.chunks import as_dask_table, assemble

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.cores import connected_parts, core_resolution, louvain
-from graphfuse.clustering.group_graph import GroupGraph, affinities_of, dimension_of, local_geometry
-from graphfuse.clustering.groups import SAMPLED_EDGES, alpha_for
+from graphfuse.clustering.communities.cores import connected_parts, core_resolution, louvain
+from graphfuse.clustering.communities.group_graph import GroupGraph, affinities_of
+from graphfuse.clustering.communities.groups import SAMPLED_EDGES, alpha_for
+from graphfuse.clustering.geometry import dimension_of, local_geometry
 from graphfuse.distributed.joining import Groups, least
 from graphfuse.distributed.knn import Network, lengths_of
 from graphfuse.distributed.parts import Part, reverse

@@ -110,7 +110,7 @@ class ConvexBiclustering(Versioned, BiclusterMixin, BaseEstimator):
         counts = self._counts(table.shape)
         graphs = table_graphs(table, self.n_neighbors, self.weights, options)
         if self.alpha is None:
-            found = bicluster(table, graphs, options, counts)
+            found, graphs = bicluster(table, graphs, self.weights, options, counts)
         else:
             alpha = check_alpha(self.alpha, np.concatenate([graph.weights for graph in graphs]))
             found = BiclusterSolver(table, graphs, options).solve(alpha)

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from graphfuse.clustering.fit import Settings, cluster, describe, tree_of_rows
-from graphfuse.clustering.rule import Choice, Request
+from graphfuse.clustering import fit
+from graphfuse.clustering.fit import ClusteringProblem, Settings
+from graphfuse.clustering.posing import Posed
+from graphfuse.clustering.request import Request
 from graphfuse.clustering.sample import Sample, checked_weights
 from graphfuse.estimators.inputs import validated
 from graphfuse.graphs.graph import given_graph
@@ -40,7 +42,8 @@ from graphfuse.tracking.growth import Growth, numbers_like
 _COPIES_A_NEIGHBOR = 2  # of the dense rows, for the flows of a solve; ten more serve the rows
 _QUERIES = 1 << 24  # values that are made dense at once
 _FIGURES = "objective_", "gap_", "n_iter_"
-_WORKED_OUT = "_batches", "_certify", "_choice", "_growth", "_merges"  # and so left out of a pickle
+_DESCRIPTIONS = "levels_", "probabilities_", "cluster_centers_", "problem_", "core_sample_indices_"
+_WORKED_OUT = "_batches", "_certify", "_growth", "_merges", "_posed"  # and so left out of a pickle
 
 
 class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
@@ -135,12 +138,16 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         if "labels_" in state:
             state |= {name: getattr(self, name) for name in _FIGURES}
             state["_sample"] = self._sample.plain()
+        if "problem_" in state:
+            state["problem_"] = tuple(self.problem_)
         return state
 
     def _restore_state(self, state: State) -> None:
         super()._restore_state({name: value for name, value in state.items() if name != "_sample"})
         if "_sample" in state:
             self._batches = [Sample.from_plain(state["_sample"])]
+        if "problem_" in state:
+            self.problem_ = ClusteringProblem(*state["problem_"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -224,7 +231,9 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         check_is_fitted(self, "labels_")
         rows, sample = self._checked(X, reset=False), self._sample
         require_observed_rows("X", missing_cells(rows))
-        step = max(_QUERIES // sample.coordinates.shape[1], 1) if is_sparse(rows) else len(rows)
+        step = rows.shape[0]
+        if is_sparse(rows) and not sample.mapping.stays_sparse:
+            step = max(_QUERIES // sample.coordinates.shape[1], 1)
         parts = (
             sample.mapping.coordinates("X", rows[k : k + step])
             for k in range(0, rows.shape[0], step)
@@ -246,12 +255,16 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     @functools.cached_property
     def levels_(self) -> Indices:
         """Nested clusterings, from coarse to fine."""
-        return self._choice.levels
+        if self._posed is None:
+            return self.labels_[None]
+        return fit.levels_of(self._posed, self._sample, self._fitted_settings(), self.labels_)
 
     @functools.cached_property
     def probabilities_(self) -> Floats:
         """How firmly each row belongs to its cluster."""
-        return self._choice.strengths
+        if self._posed is None:
+            return (self.labels_ >= 0).astype(float)
+        return fit.strengths_of(self._posed, self._sample, self.labels_)
 
     @functools.cached_property
     def cluster_centers_(self) -> Floats:
@@ -274,12 +287,13 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         return max(self._certify()[2], 1)
 
     @functools.cached_property
-    def _choice(self) -> Choice:
-        return describe(self._sample, self._fitted_settings(), self.labels_)
+    def _posed(self) -> Posed | None:
+        sample, settings = self._sample, self._fitted_settings()
+        return fit.pose(sample, settings) if settings.alpha is None else None
 
     @functools.cached_property
     def _merges(self) -> MergeTree:
-        return tree_of_rows(self._sample, self._fitted_settings())
+        return fit.tree_of_rows(self._posed, self._sample, self._fitted_settings())
 
     @property
     def _sample(self) -> Sample:
@@ -335,19 +349,29 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
                 f"min_cluster_size={least} is too large: {k or 1} such cluster(s) need more than "
                 f"the {masses.sum():g} rows of X"
             )
-        if is_sparse(rows):
+        if is_sparse(rows) and settings.alpha is not None:
             copies = 10 + _COPIES_A_NEIGHBOR * count_neighbors(self.n_neighbors, len(masses))
             require_dense_room("X", (len(masses), len(used_columns(rows))), copies)
-        mapping = CoordinateMap.of("X", rows, self.metric, self._takes_missing)
+        mapping = CoordinateMap.of(
+            "X", rows, self.metric, self._takes_missing, may_be_sparse=settings.alpha is None
+        )
         sample = Sample(rows, masses, mapping, mapping.coordinates("X", rows))
-        choice, found = cluster(sample, settings, self.progress)
+        found = fit.cluster(sample, settings, self.progress)
+        labels, radii, solution = found.labels, found.radii, found.solution
         if former is not None:
-            choice = choice.renumbered(numbers_like(former, choice.labels))
-        self._publish([sample], choice.labels, choice.radii, found.alpha)
-        self.__dict__.update(objective_=found.objective, gap_=found.gap, n_iter_=found.n_iter or 1)
-        centers = sample.centers(choice.labels, self.n_features_in_)
+            numbers = numbers_like(former, labels)
+            labels = numbers[labels]
+            radii = None if radii is None else radii[np.argsort(numbers[:-1])]
+        centers = sample.centers(labels, self.n_features_in_)
+        self._publish([sample], labels, radii, solution.alpha)
         self.__dict__.update(
-            levels_=choice.levels, probabilities_=choice.strengths, cluster_centers_=centers
+            objective_=solution.objective,
+            gap_=solution.gap,
+            n_iter_=solution.n_iter or 1,
+            cluster_centers_=centers,
+            problem_=found.problem,
+            core_sample_indices_=np.flatnonzero(found.is_core),
+            _posed=found.posed,
         )
         if k is not None and self.n_clusters_ < k:
             kind = "of min_cluster_size" if least else "of distinct rows"
@@ -360,7 +384,7 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     def _publish(
         self, batches: list[Sample], labels: Indices, radii: Floats | None, alpha: float
     ) -> None:
-        for name in ("levels_", "probabilities_", "cluster_centers_", *_FIGURES, *_WORKED_OUT):
+        for name in (*_DESCRIPTIONS, *_FIGURES, *_WORKED_OUT):
             self.__dict__.pop(name, None)
         self._batches, self._params = batches, self.get_params(deep=False)
         self.labels_: Indices = labels

@@ -15,6 +15,7 @@ from graphfuse.neighbors.search import nearest_others
 from graphfuse.preprocessing.coordinates import (
     METRICS,
     checked_rows,
+    is_cheap_when_dense,
     require_observed_columns,
     require_observed_rows,
     to_euclidean,
@@ -25,7 +26,6 @@ from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.memory import require_memory
 from graphfuse.support.validation import as_count, check_choice, check_jobs, is_sparse
 
-_SMALL_WHEN_DENSE, _DENSE_ENOUGH = 1 << 20, 20  # values; and values for each one that is stored
 _SKETCH = 64  # columns, which keep a distance to about a tenth
 
 
@@ -45,6 +45,18 @@ def count_neighbors(n_neighbors: int, n_rows: int) -> int:
     k = min(as_count("n_neighbors", n_neighbors), n_rows - 1)
     require_memory(56 * n_rows * k, f"a graph of {n_rows:,} rows with n_neighbors={k:,}")
     return k
+
+
+def neighbor_edges(
+    rows: Any, k: int, n_jobs: int | None, method: str = "auto", seed: int = 0
+) -> tuple[Indices, Floats]:
+    """Return the edges from checked rows to their k nearest others, and the edges' lengths."""
+    if k == 0:
+        return np.empty((0, 2), np.int32), np.empty(0)
+    if is_sparse(rows):
+        return edges_of_sparse_rows(rows, k)
+    edges = undirected_edges(nearest_others(rows, k, method, seed, resolve_threads(n_jobs)))
+    return edges, edge_lengths(edges, rows, n_threads=resolve_threads(n_jobs, rows.size))
 
 
 def knn_graph(
@@ -104,15 +116,12 @@ def knn_graph(
         return Graph([], n_nodes=1)
 
     n_threads = resolve_threads(n_jobs)
-    if is_sparse(table):
-        edges, lengths = edges_of_sparse_rows(table, k)
-        table = _sketch(table, seed) if connect else table
-    elif metric == "nan_euclidean" and np.isnan(table).any():
+    if metric == "nan_euclidean" and not is_sparse(table) and np.isnan(table).any():
         edges, lengths = edges_of_incomplete_rows(table, k)
         table = Imputer.of(table).fill(table) if connect else table
     else:
-        edges = undirected_edges(nearest_others(table, k, method, seed, n_threads))
-        lengths = edge_lengths(edges, table, n_threads=resolve_threads(n_jobs, table.size))
+        edges, lengths = neighbor_edges(table, k, n_jobs, method, seed)
+        table = _sketch(table, seed) if connect and is_sparse(table) else table
     if connect:
         return _connected(table, edges, lengths, weights, seed, n_threads)
     return adopt(edges, weigh(lengths, typical_length(lengths), weights), table.shape[0])
@@ -128,7 +137,7 @@ def _searchable(points: Any, metric: str) -> Any:
         ) from None
     if is_sparse(rows):
         rows = rows[:, used_columns(rows)]
-        if np.prod(rows.shape, dtype=float) <= max(_SMALL_WHEN_DENSE, _DENSE_ENOUGH * rows.nnz):
+        if is_cheap_when_dense(rows.shape, rows.nnz):
             rows = rows.toarray(order="C")
     elif metric == "nan_euclidean":
         require_observed_columns("points", rows)

@@ -37,21 +37,6 @@ def fill_adjacency(edges: Indices, weights: Floats, out: Adjacency) -> None:
             out.neighbors[at], out.weights[at] = edges[k, 1 - side], weights[k]
 
 
-@kernel
-def sum_at_ends(edges: Indices, values: Floats, ranks: Floats, sums: Floats) -> None:
-    """Add 1, each edge's value and its square to the three columns of `sums` at both its ends.
-
-    An end leaves the edge out if the other end's rank is over 1 above its own.
-    """
-    for k in range(len(edges)):
-        for side in range(2):
-            node, other = np.uint32(edges[k, side]), np.uint32(edges[k, 1 - side])
-            counts = 1.0 * (ranks[other] <= ranks[node] + 1)
-            sums[node, 0] += counts
-            sums[node, 1] += counts * values[k]
-            sums[node, 2] += counts * values[k] * values[k]
-
-
 @inline
 def _add_links(
     graph: Adjacency,

@@ -148,3 +148,26 @@ def add_known_neighbors(
             sums[tail, column] += weights[k] * rows[head, column]
             totals[head, column] += weights[k] * known[tail, column]
             totals[tail, column] += weights[k] * known[head, column]
+
+
+@kernel
+def add_at_ends(edges: Indices, values: Floats, sums: Floats) -> None:
+    """Add each edge's value to `sums` at both its ends."""
+    for k in range(len(edges)):
+        sums[np.uint32(edges[k, 0])] += values[k]
+        sums[np.uint32(edges[k, 1])] += values[k]
+
+
+@kernel
+def add_moments_at_ends(edges: Indices, values: Floats, ranks: Floats, sums: Floats) -> None:
+    """Add 1, each edge's value and its square to the three columns of `sums` at both its ends.
+
+    An end leaves the edge out if the other end's rank is over 1 above its own.
+    """
+    for k in range(len(edges)):
+        for side in range(2):
+            node, other = np.uint32(edges[k, side]), np.uint32(edges[k, 1 - side])
+            counts = 1.0 * (ranks[other] <= ranks[node] + 1)
+            sums[node, 0] += counts
+            sums[node, 1] += counts * values[k]
+            sums[node, 2] += counts * values[k] * values[k]

@@ -25,7 +25,8 @@ def _slots(net: Network, lanes: Lanes, chunk: int) -> tuple[int, int, int]:
 
 
 @inline
-def _difference(net: Network, lanes: Lanes, x: Array, slot: int, column: int) -> Any:
+def difference_at(net: Network, lanes: Lanes, x: Array, slot: int, column: int) -> Any:
+    """Return head minus tail for the edges of one vector, from `column` on."""
     width = row_width(x, lanes)
     head = simd.gather(x, simd.rows_at(net.heads, slot, width, lanes), column)
     return head - simd.gather(x, simd.rows_at(net.tails, slot, width, lanes), column)
@@ -37,7 +38,7 @@ def _row_terms(net: Network, lanes: Lanes, x: Array, flow: Array, slot: int) -> 
     width = row_width(x, lanes)
     squares = largest = work = simd.splat(0, x)
     for column in range(0, width, LANES):
-        difference = _difference(net, lanes, x, slot, column)
+        difference = difference_at(net, lanes, x, slot, column)
         squares = simd.multiply_add(difference, difference, squares)
         largest = simd.maximum(largest, simd.absolute(difference))
         work = simd.multiply_add(difference, simd.load(flow, slot * width + column), work)
@@ -52,7 +53,7 @@ def _lane_terms(
     net: Network, lanes: Lanes, x: Array, flow: Array, slot: int, column: int
 ) -> tuple[Any, Any]:
     """Return the same terms for p = 1, where every feature has its own."""
-    difference = _difference(net, lanes, x, slot, column)
+    difference = difference_at(net, lanes, x, slot, column)
     penalty = simd.spread(net.radius, slot, lanes) * simd.absolute(difference)
     work = difference * simd.load(flow, slot * row_width(x, lanes) + column)
     return penalty - work, difference * difference

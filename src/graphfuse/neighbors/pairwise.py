@@ -86,9 +86,23 @@ def edges_of_sparse_rows(rows: Any, k: int) -> tuple[Indices, Floats]:
     n, squares, turned = rows.shape[0], rows.power(2).sum(axis=1), rows.T.tocsr()
     ranks = (squares - 2 * (rows[block] @ turned).toarray() for block in _row_blocks(n, n))
     edges = _undirected(*_nearest_in(ranks, k))[0]
-    parts = (edges[block].T for block in _row_blocks(len(edges), rows.nnz // n))
-    lengths = [(rows[heads] - rows[tails]).power(2).sum(axis=1) for heads, tails in parts]
-    return edges, np.sqrt(np.concatenate(lengths))
+    return edges, sparse_lengths(edges, rows)
+
+
+def sparse_lengths(edges: Indices, rows: Any) -> Floats:
+    """Return the distance between the ends of each edge among sparse rows."""
+    parts = (edges[block].T for block in _row_blocks(len(edges), rows.nnz // rows.shape[0]))
+    squares = [(rows[heads] - rows[tails]).power(2).sum(axis=1) for heads, tails in parts]
+    return np.sqrt(np.concatenate([[], *squares]))
+
+
+def nearest_sparse_rows(rows: Any, queries: Any) -> tuple[Indices, Floats]:
+    """Return the nearest row for each query, both being sparse, and the distance to it."""
+    squares, turned = rows.power(2).sum(axis=1), rows.T.tocsr()
+    blocks = _row_blocks(queries.shape[0], rows.shape[0])
+    ranks = (squares - 2 * (queries[block] @ turned).toarray() for block in blocks)
+    nearest = np.concatenate([block.argmin(axis=1) for block in ranks])
+    return nearest, np.sqrt((queries - rows[nearest]).power(2).sum(axis=1))
 
 
 def edges_of_incomplete_rows(rows: Floats, k: int) -> tuple[Indices, Floats]:

@@ -1,59 +1,116 @@
 """The agglomerative path: raise alpha step by step, and contract whatever has fused.
 
-As in Hocking and others (2011), "Clusterpath", it assumes that clusters never split. It also solves
-loosely, so it proves nothing. Setting the step by the entropy of the clusters' masses is ours.
+As in Hocking and others (2011), "Clusterpath", it assumes that groups never split. As in Weylandt,
+Nagorski and Allen (2020), "Dynamic visualization and fast computation for convex clustering via
+algorithmic regularization", each step takes only a few iterations. So it proves nothing.
 """
 
-import math
 from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from graphfuse.engine.coarsening import Coarsening, contract_flows
 from graphfuse.engine.sweeps import Sweeps
-from graphfuse.graphs.contraction import ContractedGraph, entropy_of, pool_rows
-from graphfuse.support.arrays import sum_by_group
+from graphfuse.graphs.contraction import ContractedGraph, pool_rows
+from graphfuse.kernels.meeting import join_met_ends
+from graphfuse.kernels.union_find import number_sets, singletons
+from graphfuse.solvers.methods.coordinate_ascent import build_sweeps
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 
-_TOLERANCE = 1e-3  # of the dual value, gained in one batch
-_MOST_ITERATIONS = 200  # a step; what has not fused by then does so in the next
-_FINEST_STEP, _WIDEST_STEP = math.log(1.03), math.log(4)
-# A step aims to lower the entropy of the clusters' masses by the first figure, and by the second
-# for each nat above the third: among thousands of small clusters, the order matters little.
-_LEAST_FALL, _FALL_PER_NAT, _FEW_CLUSTERS = 0.05, 0.3, 3.5
-_OVERSHOOT = 2.0  # a step that falls this many times further is taken again, shorter
-_WORTH_CONTRACTING, _MANY_NODES = 0.6, 20_000  # a large graph is rebuilt once it shrinks so far
+_STEP = 1.12  # in noisy data, the good levels last for little longer
+_EARLY_STEP = 1.6  # while groups are far smaller than any cluster
+_EARLY_SIZE = 0.05  # of the root of the number of nodes: the mean group that ends those steps
+_WIDEST_STEP = 4.0  # while nothing fuses, steps double up to this
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 12  # in a step
+_FREE_VALUES = 30_000  # sweeping so many takes no longer than a step's calls do
+_MET = 0.015  # of an edge's length: with more, noisy data fuses too early
+_WORTH_CONTRACTING = 0.6  # of the nodes
+_TOLERANCE = 1e-4  # it only chooses the precision of the sweeps
 _LARGEST_FACTOR = 1e150
 
 
-def agglomerate(
-    sweeps: Sweeps, factor: float, first: float
-) -> Iterator[tuple[float, ContractedGraph]]:
-    """Yield the factor and the stage whenever something fuses.
+class Level(NamedTuple):
+    """The groups at one alpha. They are unions of the nodes of a `stage`, an earlier level."""
 
-    Nothing fuses below `factor`, and little below `first`.
+    alpha: float
+    stage: ContractedGraph  # its `parents` are those of the problem's own nodes
+    groups: Indices  # of the stage's nodes
+    masses: Floats  # of the groups
+
+    def of_nodes(self) -> Indices:
+        """Return the group of each of the problem's nodes."""
+        return self.groups[self.stage.parents]
+
+
+def _unfused(work: Workspace) -> ContractedGraph:
+    problem = work.problem
+    nodes = np.arange(problem.n_nodes, dtype=np.int32)
+    masses = problem.form.mean_curvatures
+    return ContractedGraph(nodes, problem.form.center, masses, problem.edges, problem.weights)
+
+
+def _fuse(sweeps: Sweeps, factor: float, forest: Indices) -> tuple[Indices, int]:
+    """Move to a larger factor, and add what meets to the forest. Return the groups and count."""
+    flows = sweeps.flows
+    if flows.factor:
+        flows.scale(factor / flows.factor)  # most edges are open, and their flows grow with alpha
+    flows.set_factor(factor)
+    sweeps.restart()
+    sweeps.advance(
+        min(max(_FREE_VALUES // flows.values.size, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
+    )
+    lanes = flows.blocking.lanes
+    join_met_ends(flows.n_threads, flows.net, lanes, flows.x, sweeps.target, _MET, forest)
+    by_node, groups = np.empty((2, len(sweeps.rows)), np.int64)
+    count = number_sets(forest, by_node)
+    groups[flows.layout.order] = by_node
+    return groups, count
+
+
+def agglomerate(work: Workspace, first_alpha: float) -> Iterator[Level]:
+    """Yield the unfused nodes, and then a level whenever something fuses, until no edge is left.
+
+    The problem has a squared loss with at most row weights. Little should fuse at `first_alpha`.
     """
-    masses, step = sweeps.flows.row_masses(), math.log(first / factor) + _WIDEST_STEP
-    entropy, ceiling = entropy_of(masses), math.inf
-    while factor < _LARGEST_FACTOR:
-        flows, trial = sweeps.flows, factor * math.exp(step)
-        flows.set_factor(trial)
-        sweeps.settle(_TOLERANCE, _MOST_ITERATIONS)
-        groups, count = sweeps.groups()
-        fall = entropy - entropy_of(sum_by_group(groups, masses))
-        aim = _LEAST_FALL + _FALL_PER_NAT * max(entropy - _FEW_CLUSTERS, 0)
-        if fall > _OVERSHOOT * aim and step > _FINEST_STEP:
-            step, ceiling = max(step / 2, step - _WIDEST_STEP / 2, _FINEST_STEP), trial
+    stage = _unfused(work)
+    level = Level(first_alpha / _WIDEST_STEP, stage, stage.parents, stage.masses)
+    yield level
+    if not work.heaviest:
+        return
+    n_nodes = work.problem.n_nodes
+    fewest = work.problem.components().max() + 1
+    sweeps: Sweeps = build_sweeps(work, _MET * first_alpha, _TOLERANCE)
+    forest = singletons(n_nodes + 1)
+    alpha, step = first_alpha, _STEP
+    while work.units.factor(alpha) < _LARGEST_FACTOR:
+        groups, count = _fuse(sweeps, work.units.factor(alpha), forest)
+        if count == len(level.masses):
+            step = min(step * step, _WIDEST_STEP)
+            alpha *= step
             continue
-        factor, entropy = trial, entropy - fall
-        step = min(step * aim / max(fall, aim / 2), _WIDEST_STEP)
-        if fall > aim or factor >= ceiling:
-            ceiling = math.inf
-        step = max(min(step, math.log(ceiling / factor) / 2), _FINEST_STEP)
-        if count == len(groups) or count > max(_WORTH_CONTRACTING * len(groups), _MANY_NODES):
-            continue
-        means, masses = pool_rows(sweeps.rows, masses, groups)
-        contraction = contract_flows(flows, groups, count)
-        yield factor, ContractedGraph(groups, means, masses, contraction.edges, contraction.weights)
-        if not len(contraction.edges):
+        level = Level(alpha, stage, groups, sum_by_group(groups, stage.masses))
+        yield level
+        if count == fewest:
             return
-        coarsening = Coarsening(flows, contraction, masses)
-        coarsening.restrict()
-        sweeps = Sweeps(coarsening.coarse, means)
+        shares = level.masses / level.masses.sum()
+        is_early = dot(shares, shares) * n_nodes < _EARLY_SIZE * n_nodes**0.5
+        step = _EARLY_STEP if is_early else _STEP
+        alpha *= step
+        if count <= _WORTH_CONTRACTING * len(groups):
+            sweeps, stage = _contracted(sweeps, level)
+            forest = singletons(count + 1)
+
+
+def _contracted(sweeps: Sweeps, level: Level) -> tuple[Sweeps, ContractedGraph]:
+    """Return sweeps on a level's groups that go on from the same flows, and the groups' graph."""
+    flows, groups = sweeps.flows, level.groups
+    targets, relative_masses = pool_rows(sweeps.rows, flows.row_masses(), groups)
+    contraction = contract_flows(flows, groups, len(targets))
+    coarsening = Coarsening(flows, contraction, relative_masses)
+    coarsening.restrict()
+    means, masses = pool_rows(level.stage.means, level.stage.masses, groups)
+    parents = level.of_nodes().astype(np.int32)
+    stage = ContractedGraph(parents, means, masses, contraction.edges, contraction.weights)
+    return Sweeps(coarsening.coarse, targets), stage

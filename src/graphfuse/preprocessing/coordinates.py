@@ -1,4 +1,4 @@
-"""Turn any rows into dense, complete coordinates, whose distances rank as the metric's do."""
+"""Turn any rows into complete coordinates, whose distances rank as the metric's do."""
 
 from typing import Any, NamedTuple
 
@@ -18,6 +18,8 @@ from graphfuse.support.validation import (
 COMPLETE_METRICS = ("euclidean", "cosine", "haversine")  # for rows with no missing cell
 METRICS = (*COMPLETE_METRICS, "nan_euclidean")
 _ANGLES = np.pi * np.array([0.5, 2]) * (1 + 1e-6)  # the largest, with room for float32's rounding
+_SMALL_WHEN_DENSE = 1 << 20  # values
+_DENSE_ENOUGH = 20  # values for each one that is stored
 
 
 def checked_rows(name: str, values: Any, metric: str, missing: bool | None) -> Any:
@@ -70,17 +72,29 @@ def used_columns(rows: Any) -> Indices:
     return np.unique(rows.indices) if rows.nnz else np.zeros(1, np.int64)
 
 
+def is_cheap_when_dense(shape: tuple[int, int], n_stored: int) -> bool:
+    """Tell whether sparse rows are so few, or so full, that a dense copy serves better."""
+    return shape[0] * shape[1] <= max(_SMALL_WHEN_DENSE, _DENSE_ENOUGH * n_stored)
+
+
 class CoordinateMap(NamedTuple):
     """How the rows of one table, and any new rows like them, become coordinates."""
 
     metric: str = "euclidean"
     columns: Indices | None = None  # the only ones in which sparse rows differ
     imputer: Imputer | None = None
+    stays_sparse: bool = False
 
     @classmethod
-    def of(cls, name: str, rows: Any, metric: str, allow_missing: bool) -> "CoordinateMap":
-        """Learn from checked rows."""
-        mapping = cls(metric, used_columns(rows) if is_sparse(rows) else None)
+    def of(
+        cls, name: str, rows: Any, metric: str, allow_missing: bool, *, may_be_sparse: bool = False
+    ) -> "CoordinateMap":
+        """Learn from checked rows. The coordinates are dense, unless they `may_be_sparse`."""
+        columns = used_columns(rows) if is_sparse(rows) else None
+        mapping = cls(metric, columns)
+        shape = rows.shape[0], 0 if columns is None else len(columns)
+        if may_be_sparse and is_sparse(rows) and not is_cheap_when_dense(shape, rows.nnz):
+            return mapping._replace(stays_sparse=True)
         if not allow_missing:
             return mapping
         require_observed_columns(name, dense := mapping._dense(name, rows))
@@ -104,8 +118,11 @@ class CoordinateMap(NamedTuple):
         require_dense_room(name, rows.shape)
         return rows.toarray(order="C")
 
-    def coordinates(self, name: str, rows: Any) -> Floats:
+    def coordinates(self, name: str, rows: Any) -> Any:
         """Return the coordinates of checked rows."""
+        if self.stays_sparse:
+            sparse = as_sparse(name, rows) if is_sparse(rows) else _with_zeros_for_nan(rows)
+            return to_euclidean(sparse, self.metric)[:, self.columns]
         dense = self._dense(name, rows)
         if self.imputer and np.isnan(dense).any():
             dense = self.imputer.fill(_rescaled(dense) if self.metric == "cosine" else dense)
@@ -123,6 +140,12 @@ class CoordinateMap(NamedTuple):
         whole = np.zeros((len(means), width))
         whole[:, self.columns] = means
         return whole
+
+
+def _with_zeros_for_nan(rows: Floats) -> Any:
+    from scipy.sparse import csr_array  # slow to import
+
+    return csr_array(np.nan_to_num(rows))  # 0 is the usual value of each column
 
 
 def _rescaled(rows: Floats) -> Floats:

@@ -8,8 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.group_graph import GroupGraph, affinities_of
-from graphfuse.clustering.rule import Choice, Request, choose_clusters, keep_large_groups
+from graphfuse.clustering.communities.group_graph import GroupGraph, affinities_of
+from graphfuse.clustering.communities.rule import (
+    Choice,
+    Request,
+    choose_clusters,
+    keep_large_groups,
+)
 from graphfuse.clustering.sample import Nodes
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.near_copies import find_near_copies
@@ -105,15 +110,13 @@ def group_graph(
         is_crowded = np.bincount(copies).max() > settings.n_neighbors / 2
         if is_crowded or np.equal(*copies.take(edges.T)).mean() > _MANY_COPIES:
             nodes = Nodes(rows, None, masses, np.arange(len(rows)), masses > 0).merged(copies)
-            nodes, graph = nodes.with_graph(
-                settings.n_neighbors, "uniform", settings.options.n_jobs, 1
-            )
+            nodes, edges, _ = nodes.with_edges(settings.n_neighbors, settings.options.n_jobs, 1)
             # A group may hold several nodes, and a node the copies of several groups.
             n = len(nodes.masses)
             groups = label_components(np.column_stack([nodes.of_rows, n + groups]), n + len(rows))[
                 :n
             ]
-            found = GroupGraph.of(nodes.coordinates, nodes.masses, graph.edges.copy(), groups)
+            found = GroupGraph.of(nodes.coordinates, nodes.masses, edges, groups)
             return found, groups[nodes.of_rows]
     return GroupGraph.of(rows, masses, edges, groups, lengths=lengths), groups
 
@@ -158,7 +161,9 @@ def choose_again(
         if request == Request():  # a stray row or two are no event
             least = min(_LEAST_ROWS / len(slots), _LEAST_SHARE) * graph.masses.sum()
             request = Request(least_mass=least)
-        choice: Choice = choose_clusters(graph, request.feasible_on(graph), with_levels=False)
+        choice: Choice = choose_clusters(
+            graph, request.feasible_on(graph.edges, len(former)), with_levels=False
+        )
     else:
         choice = keep_large_groups(graph, request)
     kept, counts = choice.labels[groups] >= 0, np.where(is_established, _ESTABLISHED, 1)

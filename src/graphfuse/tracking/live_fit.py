@@ -10,7 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.groups import SAMPLED_EDGES, enough_groups, small_alpha, solve_for_groups
+from graphfuse.clustering.communities.groups import (
+    SAMPLED_EDGES,
+    enough_groups,
+    small_alpha,
+    solve_for_groups,
+)
 from graphfuse.neighbors.search import distances_to, exact_search
 from graphfuse.support.arrays import Floats, Indices, union
 from graphfuse.support.journal import Journal

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graphfuse.clustering.rule import Request
+from graphfuse.clustering.request import Request
 from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.graphs.knn import count_neighbors
 from graphfuse.losses.squared import SquaredLoss

@@ -6,7 +6,7 @@ ours. `former` always gives each group's cluster id at the last choice, or -1.
 
 import numpy as np
 
-from graphfuse.clustering.group_graph import GroupGraph
+from graphfuse.clustering.communities.group_graph import GroupGraph
 from graphfuse.support.arrays import Array, Indices, heaviest_label, pair_keys, sum_by_group
 
 # Factors on the affinities between the present clusters, and on all others. They hold back merges

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphfuse.clustering.rule import Request
+from graphfuse.clustering.request import Request
 from graphfuse.graphs.graph import Graph
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.preprocessing.coordinates import (

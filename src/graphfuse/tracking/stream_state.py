@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.rule import Request
+from graphfuse.clustering.request import Request
 from graphfuse.graphs.graph import Graph, adopt, arrays_of
 from graphfuse.graphs.knn import count_neighbors, graph_of_lists
 from graphfuse.graphs.weights import WEIGHTINGS, edge_lengths, typical_length

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.tree import Tree
+from graphfuse.clustering.communities.group_graph import GroupGraph
+from graphfuse.clustering.communities.tree import Tree
 from graphfuse.kernels.communities import follow_merges, pool_violators
 from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 

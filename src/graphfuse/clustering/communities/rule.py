@@ -5,57 +5,29 @@ goes to the cluster that its surroundings favour. A fit, a stream and a Dask job
 `choose_clusters`, which knows nothing of how its graph was made.
 """
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.consensus import Cuts
-from graphfuse.clustering.cores import adjacency_of, find_cores
-from graphfuse.clustering.given_k import k_clusters
-from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.membership import noise_fences, relative_densities, stray_clusters
-from graphfuse.clustering.tree import Tree, absorb, attach_islands, heaviest
-from graphfuse.graphs.components import is_cut, label_components
+from graphfuse.clustering.communities.consensus import Cuts
+from graphfuse.clustering.communities.cores import adjacency_of, find_cores
+from graphfuse.clustering.communities.given_k import k_clusters
+from graphfuse.clustering.communities.group_graph import GroupGraph
+from graphfuse.clustering.communities.membership import (
+    noise_fences,
+    relative_densities,
+    stray_clusters,
+)
+from graphfuse.clustering.communities.tree import Tree, absorb, attach_islands, heaviest
+from graphfuse.clustering.request import Request
+from graphfuse.graphs.components import is_cut
 from graphfuse.kernels.communities import Adjacency, count_votes
 from graphfuse.support.arrays import Array, Floats, Indices, pair_keys, renumber, sum_by_group
-from graphfuse.support.validation import as_count, as_flag
 
 MOST_LEVELS = 6
 _CORES_A_CLUSTER = 3  # with k given: fewer would leave no choice
 # Affinities that make a tree finish each cluster, and join its islands, before it joins any two.
 _WITHIN, _BETWEEN = 1e-100, 1e-200
-
-
-class Request(NamedTuple):
-    """What the caller asks of the clusters."""
-
-    k: int | None = None
-    least_mass: float = 0.0
-    are_connected: bool = False
-    marks_noise: bool = False
-
-    @classmethod
-    def checked(
-        cls, n_clusters: Any, min_cluster_size: Any, label_noise: Any, graph: object
-    ) -> "Request":
-        """Check a caller's arguments. With a `graph` of their own, clusters are connected in it."""
-        k = None if n_clusters is None else as_count("n_clusters", n_clusters)
-        size = 0 if min_cluster_size is None else as_count("min_cluster_size", min_cluster_size)
-        return cls(k, size, graph is not None, as_flag("label_noise", label_noise))
-
-    def feasible_on(self, graph: GroupGraph) -> "Request":
-        """Give up on connected clusters, with a warning, if the graph has over k components."""
-        if not (self.k and self.are_connected):
-            return self
-        if (count := label_components(graph.edges, len(graph.masses)).max() + 1) <= self.k:
-            return self
-        warnings.warn(
-            f"connectivity has {count} components, more than n_clusters={self.k}, so some "
-            "clusters are not connected: the components with the nearest rows share one.",
-            stacklevel=5,
-        )
-        return self._replace(are_connected=False)
 
 
 class Choice(NamedTuple):

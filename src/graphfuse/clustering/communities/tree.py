@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.group_graph import GroupGraph
+from graphfuse.clustering.communities.group_graph import GroupGraph
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.contraction import pool_rows
 from graphfuse.kernels.communities import agglomerate

@@ -1,0 +1,142 @@
+"""The clusterings that a path offers: at each level, its largest groups as cores, for any count."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from graphfuse.clustering import tuned
+from graphfuse.clustering.cores import Absorption
+from graphfuse.clustering.group_graph import GroupGraph, volumes_of
+from graphfuse.graphs.contraction import ContractedGraph
+from graphfuse.paths.agglomeration import Level, agglomerate
+from graphfuse.paths.grid import fusion_thresholds
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
+
+_FEWEST_IN_A_CORE = 4  # nodes, however few there are
+_SAMPLED_EDGES = 2000
+_SAMPLED_NODES = 2000  # on which clusterings are compared
+
+
+class Census(NamedTuple):
+    """What the choice must know of the graph of all nodes, which it may only see contracted."""
+
+    n_nodes: int
+    n_edges: int
+    dimension: float  # the rows' intrinsic one
+    least_pile: float = 0.0  # if nearly all rows are copies of a few: the share that each has
+
+    @property
+    def least_core(self) -> float:
+        """The share of all mass from which a group can be a core."""
+        return max(_FEWEST_IN_A_CORE, tuned.LEAST_CORE * self.n_nodes**0.5) / self.n_nodes
+
+
+class Menu(NamedTuple):
+    """One level with its groups' merges. The arrays of figures are by the number of merges made."""
+
+    level: Level
+    graph: GroupGraph
+    absorption: Absorption
+    sampled: Indices  # the groups of a sample of the nodes
+    cuts: Floats  # the share of all weight that lies between clusters
+    entropies: Floats  # of the clusters' volumes
+    fused: Floats  # the share of all mass that lies in cores
+
+    @classmethod
+    def of(cls, level: Level, graph: GroupGraph, sample: Indices) -> "Menu":
+        """Work out the merges of a level, given its graph."""
+        absorption = Absorption.of(graph)
+        total = graph.volumes.sum()
+        shares = graph.volumes / total
+        links = np.append(absorption.links, 0)
+        cuts = np.cumsum(links[::-1])[::-1] * (2 / total)
+        lost = np.append(0, np.cumsum(absorption.entropies)) / total
+        entropies = -dot(shares, np.log(shares)) - lost
+        absorbed = np.append(0, np.cumsum(graph.masses[absorption.pairs[:, 0]]))
+        fused = 1 - absorbed / graph.masses.sum()
+        sampled = level.groups[level.stage.parents[sample]]
+        return cls(level, graph, absorption, sampled, cuts, entropies, fused)
+
+    def merges_below(self, mass: float) -> int:
+        """Return the number of merges after which each group lighter than this has had its turn."""
+        return int(np.searchsorted(self.graph.masses[self.absorption.pairs[:, 0]], mass))
+
+
+class Candidate(NamedTuple):
+    """A clustering of a level's groups."""
+
+    menu: Menu
+    labels: Indices
+
+    @property
+    def alpha(self) -> float:
+        """The alpha of its level."""
+        return self.menu.level.alpha
+
+    def of_sample(self) -> Indices:
+        """Return the clusters of the sampled nodes."""
+        return self.labels[self.menu.sampled]
+
+    def of_nodes(self) -> Indices:
+        """Return the clusters of all nodes."""
+        return self.labels[self.menu.level.of_nodes()]
+
+
+def first_alpha(thresholds: Floats) -> float:
+    """Return an alpha at which close pairs fuse, from the fusion thresholds of some edges."""
+    if not len(thresholds):
+        return 1.0
+    quartile = len(thresholds) // 4
+    return float(np.partition(thresholds, quartile)[quartile])
+
+
+def sample_nodes(masses: Floats) -> Indices:
+    """Return nodes, each about as often as its mass calls for."""
+    count = _SAMPLED_NODES
+    if len(masses) <= count and masses.min() == masses.max():
+        return np.arange(len(masses))
+    ends = np.cumsum(masses)
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * (ends[-1] / count))
+
+
+def _levels_worth_a_look(levels: Iterator[Level], census: Census, k: int | None) -> Iterator[Level]:
+    """Skip the levels at which too little has fused, and stop when no core can be born any more."""
+    previous = next(levels)
+    total = previous.masses.sum()
+    least = census.least_core * total * (1 - 1e-9)
+    is_due = census.least_pile > 0
+    for level in levels:
+        # The last level with k groups is the one that surely offers k clusters.
+        if is_due or len(level.masses) < (k or 0) <= len(previous.masses):
+            yield previous
+        previous = level
+        is_due = level.masses[level.masses >= least].sum() >= tuned.LEAST_FUSED * total
+        if total - level.masses.max() < least and len(level.masses) < (k or np.inf):
+            break
+    yield previous
+
+
+def list_menus(
+    work: Workspace, census: Census, k: int | None, volumes: Floats | None = None
+) -> list[Menu]:
+    """Follow the path of a problem. If it was contracted, `volumes` are those of its nodes."""
+    problem = work.problem
+    if volumes is None:
+        volumes = volumes_of(problem.edges, problem.weights, problem.n_nodes)
+    sample = sample_nodes(problem.form.mean_curvatures)
+    if census.least_pile:  # the level before any fusion must be truly that
+        alpha = min(fusion_thresholds(problem), default=1.0)
+    else:
+        alpha = first_alpha(fusion_thresholds(problem, _SAMPLED_EDGES))
+    levels = agglomerate(work, alpha)
+    menus = []
+    stage: ContractedGraph | None = None
+    for level in _levels_worth_a_look(levels, census, k):
+        if level.stage is not stage:
+            stage = level.stage
+            pooled = sum_by_group(stage.parents, volumes)
+            graph = GroupGraph(stage.means, stage.masses, pooled, stage.edges, stage.weights)
+        menus.append(Menu.of(level, graph.contract(level.groups), sample))
+    return menus

@@ -1,0 +1,32 @@
+"""The constants that decide which clusters a fit finds.
+
+`benchmarks/tuning.py` chooses them on half of some labelled sets, and scores the other half.
+"""
+
+# An edge pulls by its length to minus this power, so groups fuse last across thin places.
+POWER = 3
+# Of the median length. Shorter edges pull no harder, or chance pairs would decide the borders.
+SHORTEST = 0.4
+
+# Times the root of the number of nodes: the least size of a core. Smaller groups fuse by chance.
+LEAST_CORE = 1 / 6
+# Of all rows. With fewer in the cores, the solution would have too little say in the clusters.
+LEAST_FUSED = 0.3
+
+# A price is the share of all weight that clusters may cut for each nat of entropy that they gain.
+# Halving a cloud with no structure costs more than this one.
+TOP_PRICE = 0.04
+# What a small graph adds to it, since there a row's neighbours span much of its cluster.
+TOP_PRICE_PER_EDGE = 0.25
+# Of the top price. A cheaper split is a gap, and earns no more votes for being wider.
+LOWEST_PRICE = 3e-4
+# In over three dimensions the cheapest splits only part families of clusters, so finer clusterings
+# get more votes: by their entropy, to this power times the log of a third of the dimension.
+FINENESS = 5.0
+# The power of two clusterings' agreement at which one gets the other's votes.
+SHARPNESS = 8
+
+# With k given: what log entropy is worth beside log cut. With less, splitting off a speck wins.
+EVENNESS = 8.0
+# With k given: what agreement with the clusters that are found without k is worth beside log cut.
+AGREEMENT = 4.0

@@ -1,0 +1,107 @@
+"""Choose among a path's clusterings, with no k, by letting prices vote. The method is ours.
+
+A price says how much weight clusters may cut for the entropy that they gain. Each price votes for
+the clustering that profits most at it, and the clustering that agrees best with all votes wins. So
+one that is best over a long range of prices wins outright, and where none is, a typical one does.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from graphfuse.clustering import tuned
+from graphfuse.clustering.candidates import Candidate, Census, Menu
+from graphfuse.graphs.contraction import entropy_of
+from graphfuse.support.arrays import Floats, Indices, dot
+
+_PRICES = np.geomspace(1e-5, 1, 100)  # in units of the top one
+_WELL_FUSED = 0.8  # of equal clusterings, the first with this share in cores is quickest to solve
+_SPECK = 0.1  # a far speck still gets so many votes: more than any patches of a plain cloud
+_TIE = 1e-10  # a profit that only breaks ties
+_DENSE_PAIRS = 64  # for each node; a table of so many is filled faster than the nodes are sorted
+
+
+def agreement(first: Indices, second: Indices) -> float:
+    """Return the adjusted Rand index of two clusterings (Hubert and Arabie, 1985)."""
+    both = first * (second.max() + 1) + second
+    if both.max() > _DENSE_PAIRS * len(both):
+        both = np.unique(both, return_inverse=True)[1]
+    sizes = (np.bincount(labels) for labels in (both, first, second))
+    in_both, in_first, in_second = (int(size @ size) / len(both) ** 2 for size in sizes)
+    chance = in_first * in_second
+    return (in_both - chance) / max((in_first + in_second) / 2 - chance, 1e-300)
+
+
+def tie_break(fused: Floats) -> Floats:
+    """Return a tiny gain that favours the clusterings with enough mass in their cores."""
+    return _TIE * np.minimum(fused, _WELL_FUSED)
+
+
+def top_price(census: Census) -> float:
+    """Return the price above which a split cuts too much to be real."""
+    return tuned.TOP_PRICE + tuned.TOP_PRICE_PER_EDGE * census.n_edges / census.n_nodes**1.5
+
+
+def _offers(menu: Menu, census: Census) -> Indices:
+    """Return the counts of merges that leave several clusters, whose cores are large enough."""
+    first = menu.merges_below(census.least_core * menu.graph.masses.sum() * (1 - 1e-9))
+    stop = min(np.count_nonzero(menu.fused >= tuned.LEAST_FUSED), menu.graph.n_groups - 1)
+    return np.arange(first, stop)
+
+
+class Ballot(NamedTuple):
+    """The clusterings that some price prefers."""
+
+    candidates: list[Candidate]
+    votes: Floats
+    prices: Floats  # the middle one of those that vote for each
+    entropies: Floats  # of their masses
+    agreements: Floats  # between each two, sharpened
+    cheapest: float  # the lowest price at which any of them profits, in units of the top one
+
+    @classmethod
+    def of(cls, menus: list[Menu], census: Census) -> "Ballot | None":
+        """Hold the vote, or return None if the path offers no split."""
+        offers = [_offers(menu, census) for menu in menus]
+        merges = np.concatenate(offers)
+        if not len(merges):
+            return None
+        owners = np.repeat(np.arange(len(menus)), [len(offer) for offer in offers])
+        figures = [
+            (menu.cuts[offer], menu.entropies[offer], menu.fused[offer])
+            for menu, offer in zip(menus, offers, strict=True)
+        ]
+        cuts, gains, fused = np.concatenate(figures, axis=1)
+        top = top_price(census)
+        profits = np.multiply.outer(top * _PRICES, gains) - (cuts - tie_break(fused))
+        preferred, voters = np.unique(profits.argmax(axis=1), return_inverse=True)
+        candidates = [
+            Candidate(menus[owners[at]], menus[owners[at]].absorption.labels(merges[at]))
+            for at in preferred
+        ]
+        masses = [np.bincount(each.labels, each.menu.graph.masses) for each in candidates]
+        entropies = np.array([entropy_of(each) for each in masses]).clip(1e-9)
+        # Splitting off a speck is cheap at any price, but parts few pairs of rows.
+        parted = np.array([1 - dot(each, each) / each.sum() ** 2 for each in masses])
+        voices = _PRICES / (_PRICES + tuned.LOWEST_PRICE)
+        counted = np.bincount(voters, voices)
+        prices = top * np.exp(np.bincount(voters, voices * np.log(_PRICES)) / counted)
+        votes = counted * (parted + _SPECK)
+        samples = [each.of_sample() for each in candidates]
+        agreements = np.eye(len(samples))
+        for a, b in itertools.combinations(range(len(samples)), 2):
+            agreements[a, b] = agreements[b, a] = max(agreement(samples[a], samples[b]), 0)
+        cheapest = float(np.min(cuts / gains.clip(1e-9))) / top
+        return cls(candidates, votes, prices, entropies, agreements**tuned.SHARPNESS, cheapest)
+
+    @property
+    def has_a_split(self) -> bool:
+        """Whether some split is cheaper than a cloud with no structure would offer."""
+        return self.cheapest < 1
+
+    def winner(self, census: Census) -> int:
+        """Return the place of the clustering that agrees best with the votes."""
+        power = tuned.FINENESS * np.log(max(census.dimension / 3, 1))
+        votes = self.votes * (self.entropies / self.entropies.max()) ** power
+        return int((self.agreements * votes).sum(axis=1).argmax())

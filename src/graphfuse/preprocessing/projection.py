@@ -1,0 +1,127 @@
+"""The leading principal components of wide rows, dense or sparse.
+
+They are found by subspace iteration, as in Halko, Martinsson and Tropp (2011), "Finding structure
+with randomness".
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphfuse.kernels.simd import LANES
+from graphfuse.preprocessing.principal_axes import blas_threads
+from graphfuse.support.arrays import Floats
+from graphfuse.support.validation import is_sparse
+
+N_COMPONENTS = LANES  # they fill one vector; twice as many gave the same clusters
+_ITERATIONS = 8  # on twice as many directions as are kept
+_WIDEST_SCATTER = 1024  # columns; with more, products with the rows are cheaper than their scatter
+_FAR = 3  # times the median distance from the middle: a row beyond counts as if it lay there
+_SAMPLE = 256  # rows that place the middle
+_BLOCK = 1 << 20  # values in hand at once
+
+
+def _leading_directions(times_scatter: Callable[[Floats], Floats], width: int) -> Floats:
+    basis = np.random.default_rng(0).normal(size=(width, min(2 * N_COMPONENTS, width)))
+    for _ in range(_ITERATIONS):
+        basis = np.linalg.qr(times_scatter(basis))[0]
+    rotation = np.linalg.eigh(basis.T @ times_scatter(basis))[1]
+    return basis @ rotation[:, : -N_COMPONENTS - 1 : -1]
+
+
+def _blocks(rows: Floats) -> list[Floats]:
+    step = max(_BLOCK // rows.shape[1], 1)
+    return [rows[start : start + step] for start in range(0, len(rows), step)]
+
+
+def _influences(distances: Floats, reach: float) -> Floats:
+    """Return the weights with which no wild row decides the axes."""
+    return np.square(reach / np.maximum(distances, reach))
+
+
+def _reach(distances: Floats) -> float:
+    return _FAR * float(np.median(distances[distances > 0])) if distances.any() else 1.0
+
+
+class Middle(NamedTuple):
+    """A point among the rows, and the distance from it beyond which a row is wild."""
+
+    point: Floats
+    reach: float
+
+    @classmethod
+    def of(cls, rows: Floats) -> "Middle":
+        """Measure a sample of dense rows."""
+        sample = rows[:: max(1, len(rows) // _SAMPLE)]
+        point = np.sort(sample, axis=0)[len(sample) // 2]
+        return cls(point, _reach(np.linalg.norm(sample - point, axis=1)))
+
+    def moments(self, rows: Floats) -> Floats:
+        """Return the weighted products of the rows' offsets, with a last column of ones."""
+        total = np.zeros((rows.shape[1] + 1,) * 2)
+        for block in _blocks(rows):
+            terms = np.ones((len(block), rows.shape[1] + 1))
+            offsets = np.subtract(block, self.point, out=terms[:, :-1])
+            offsets /= self.reach
+            terms /= np.sqrt(np.maximum(np.einsum("ij,ij->i", offsets, offsets), 1))[:, None]
+            total += terms.T @ terms
+        return total
+
+
+class Axes(NamedTuple):
+    """An origin, and orthonormal directions as columns."""
+
+    origin: Floats
+    directions: Floats
+
+    @classmethod
+    def of(cls, rows: Any) -> "Axes | None":
+        """Return the leading axes, or None if the rows have no more columns than that."""
+        if rows.shape[1] <= N_COMPONENTS:
+            return None
+        with blas_threads(1):  # more could round differently
+            if is_sparse(rows):
+                return cls._by_products(rows, np.zeros(rows.shape[1]), rows.power(2).sum(axis=1))
+            middle = Middle.of(rows)
+            if rows.shape[1] <= _WIDEST_SCATTER:
+                return cls.of_moments(middle, middle.moments(rows))
+            offsets = rows - middle.point
+            return cls._by_products(offsets, middle.point, np.einsum("ij,ij->i", offsets, offsets))
+
+    @classmethod
+    def of_moments(cls, middle: Middle, moments: Floats) -> "Axes":
+        """Return the axes of rows, given the sum of their `Middle.moments`."""
+        mean = moments[-1, :-1] / moments[-1, -1]
+        scatter = moments[:-1, :-1] - np.outer(moments[-1, :-1], mean)
+        directions = _leading_directions(scatter.__matmul__, len(scatter))
+        return cls(middle.point + middle.reach * mean, directions)
+
+    @classmethod
+    def _by_products(cls, offsets: Any, middle: Floats, squares: Floats) -> "Axes":
+        distances = np.sqrt(squares)
+        reach = _reach(distances)
+        weights = _influences(distances, reach)
+        mean = offsets.T @ weights / weights.sum()
+
+        def times_scatter(basis: Floats) -> Floats:
+            scores = (offsets @ basis - mean @ basis) * (weights / reach)[:, None]
+            return offsets.T @ scores / reach  # the scores' sum is 0, so this side needs no mean
+
+        return cls(middle + mean, _leading_directions(times_scatter, len(mean)))
+
+    def project(self, rows: Any) -> Floats:
+        """Return the rows' components."""
+        with blas_threads(1):
+            if is_sparse(rows):
+                return rows @ self.directions - self.origin @ self.directions
+            parts = [(block - self.origin) @ self.directions for block in _blocks(rows)]
+        return np.concatenate([np.empty((0, N_COMPONENTS)), *parts])
+
+
+def leading_components(rows: Any) -> Floats:
+    """Return the rows, densely, or their leading components if those are fewer."""
+    axes = Axes.of(rows)
+    if axes is not None:
+        return axes.project(rows)
+    return rows.toarray(order="C") if is_sparse(rows) else rows
