@@ -12,7 +12,7 @@ from typing import Any, cast
 
 State = dict[str, Any]
 
-FORMAT_VERSION = 3  # of pickled state and of saved files alike
+FORMAT_VERSION = 4  # of pickled state and of saved files alike
 VERSION_KEY = "$version"
 
 # The fields of each class that an old pickle names. None of these names may be used again.
@@ -126,6 +126,21 @@ _UPGRADES: dict[str, Callable[[State], State]] = {
 }
 
 
+def _stream_of_format_3(state: State) -> State:
+    """Drop a solution at a chosen alpha, which was of another problem. Loading finds a new one."""
+    choice = dict(state["last_choice"])
+    choice.pop("proposed", None)
+    n_changes = choice.pop("n_changes", 0)
+    schedule = {"since_solve": n_changes, "hurry_from": choice.pop("hurry_from", 0)}
+    new = {"axes": None, "price": 0.0, "has_width": True, "schedule": schedule}
+    dropped = {"solution": None} if state["alpha"] is None else {}
+    return state | new | dropped | {"last_choice": choice}
+
+
+# From format 3 to format 4.
+_LATER_UPGRADES: dict[str, Callable[[State], State]] = {"Stream": _stream_of_format_3}
+
+
 def upgraded(kind: type, saved: State) -> State:
     """Return today's state of an object of this class, from that of any release."""
     state = dict(saved)
@@ -134,7 +149,9 @@ def upgraded(kind: type, saved: State) -> State:
             f"this {kind.__name__} was pickled in format {version}, which is newer than this "
             f"graphfuse reads ({FORMAT_VERSION}); upgrade graphfuse"
         )
-    for base in kind.__mro__ if version < 3 else ():
-        if base.__module__.startswith("graphfuse.") and base.__name__ in _UPGRADES:
-            state = _UPGRADES[base.__name__](state)
+    names = [base.__name__ for base in kind.__mro__ if base.__module__.startswith("graphfuse.")]
+    for target, upgrades in ((3, _UPGRADES), (4, _LATER_UPGRADES)):
+        for name in names:
+            if version < target and name in upgrades:
+                state = upgrades[name](state)
     return state

@@ -28,15 +28,30 @@ class Absorption(NamedTuple):
         turns = np.argsort(graph.masses, kind="stable")
         if cores is not None:
             turns = turns[~np.isin(turns, cores, kind="table")]
+        return cls._in_turn(graph, turns, np.zeros(len(turns)))
+
+    @classmethod
+    def at_price(cls, graph: GroupGraph, sizes: Floats, least: float, price: float) -> "Absorption":
+        """Merge by size, but keep each group of the `least` size that profits at a price."""
+        turns = np.argsort(sizes, kind="stable")
+        # A price is for shares of all weight, and volumes count each edge twice.
+        return cls._in_turn(graph, turns, np.where(sizes[turns] < least, 0, price / 2))
+
+    @classmethod
+    def _in_turn(cls, graph: GroupGraph, turns: Indices, prices: Floats) -> "Absorption":
         pairs = np.empty((len(turns), 2), np.int32)
         losses = np.empty((len(turns), 2))
         volumes = graph.volumes.copy()
-        count = absorb_in_turn(graph.edges, graph.weights, turns, volumes, pairs, losses)
+        count = absorb_in_turn(graph.edges, graph.weights, turns, prices, volumes, pairs, losses)
         return cls(graph.n_groups, pairs[:count], losses[:count, 0], losses[:count, 1], volumes)
 
     def labels(self, n_merges: int | None = None) -> Indices:
         """Return each group's cluster after some merges, or after all."""
         return label_components(self.pairs[:n_merges], self.n_groups)
+
+    def cores(self) -> Indices:
+        """Return the groups that have joined no other."""
+        return np.delete(np.arange(self.n_groups), self.pairs[:, 0])
 
 
 def cores_like(groups: Indices, labels: Indices, masses: Floats) -> tuple[Indices, Indices]:

@@ -93,7 +93,7 @@ def cluster(sample: Sample, settings: Settings, progress: bool = False) -> Clust
 def _fit_at_chosen_alpha(sample: Sample, settings: Settings, bar: Bar) -> Clustering:
     posed, options = pose(sample, settings), settings.options
     nodes = posed.graph
-    request = settings.request.feasible_on(nodes.edges, nodes.n_groups)
+    request = settings.request.within(nodes.masses).feasible_on(nodes.edges, nodes.n_groups)
     bar.announce("following the path")
     work = Workspace(problem_of(nodes, options.p), options, keeps_dual=False)
     menus = list_menus(work, posed.census, request.k, nodes.volumes)

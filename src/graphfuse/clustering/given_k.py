@@ -14,7 +14,7 @@ from graphfuse.clustering.islands import attach_islands, join_islands
 from graphfuse.clustering.request import Request
 from graphfuse.clustering.votes import agreement, tie_break
 from graphfuse.graphs.contraction import entropy_of
-from graphfuse.support.arrays import Array, sum_by_group
+from graphfuse.support.arrays import Array, Floats, sum_by_group
 
 _SPECK = 0.25  # of the lightest cluster: lighter islands are no reason to merge two clusters
 
@@ -61,6 +61,12 @@ def _joined_islands(menus: list[Menu], k: int) -> Iterator[_Offer]:
     yield _Offer(Candidate(menu, labels), np.ones(k, bool), 0.0, menu.fused[-1])
 
 
+def cost_of_split(cut: float, masses: Floats, census: Census) -> float:
+    """Return what clusters of these masses cost if they cut this share of all weight."""
+    counted = cut + 1 / census.n_nodes  # less than one row's edges is as good as nothing
+    return float(np.log(counted) - tuned.EVENNESS * np.log(abs(entropy_of(masses)) + 1e-9))
+
+
 def k_clusters(
     menus: list[Menu], census: Census, request: Request, natural: Candidate | None
 ) -> Candidate:
@@ -71,8 +77,7 @@ def k_clusters(
     def cost(offer: _Offer) -> tuple[int, bool, float]:
         candidate = offer.candidate
         masses = sum_by_group(candidate.labels, candidate.menu.graph.masses)[offer.counts]
-        value = np.log(offer.cut + 1 / census.n_nodes)  # less than a row's edges is as good as none
-        value -= tuned.EVENNESS * np.log(abs(entropy_of(masses)) + 1e-9)
+        value = cost_of_split(offer.cut, masses, census)
         if reference is not None:
             value -= tuned.AGREEMENT * agreement(candidate.of_sample(), reference)
         n_too_small = np.count_nonzero(masses < request.least_mass)

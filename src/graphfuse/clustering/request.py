@@ -4,7 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 from graphfuse.graphs.components import label_components
-from graphfuse.support.arrays import Indices
+from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.validation import as_count, as_flag
 
 
@@ -24,6 +24,11 @@ class Request(NamedTuple):
         k = None if n_clusters is None else as_count("n_clusters", n_clusters)
         size = 0 if min_cluster_size is None else as_count("min_cluster_size", min_cluster_size)
         return cls(k, size, graph is not None, as_flag("label_noise", label_noise))
+
+    def within(self, masses: Floats) -> "Request":
+        """Ask for no more clusters than nodes of these masses can make."""
+        most = min(len(masses), masses.sum() // self.least_mass) if self.least_mass else len(masses)
+        return self._replace(k=self.k and max(min(self.k, int(most)), 1))
 
     def feasible_on(self, edges: Indices, n_nodes: int) -> "Request":
         """Give up on connected clusters, with a warning, if a graph has over k components."""

@@ -37,7 +37,7 @@ from graphfuse.support.validation import (
     is_sparse,
     require_dense_room,
 )
-from graphfuse.tracking.growth import Growth, numbers_like
+from graphfuse.tracking.growth import Growth, Proof, numbers_like
 
 _COPIES_A_NEIGHBOR = 2  # of the dense rows, for the flows of a solve; ten more serve the rows
 _QUERIES = 1 << 24  # values that are made dense at once
@@ -49,6 +49,9 @@ _WORKED_OUT = "_batches", "_certify", "_growth", "_merges", "_posed"  # and so l
 class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     """Cluster rows by fusing them along a neighbour graph.
 
+    Each cluster is a large fused group of one certified solution, with the small groups that are
+    nearest to it.
+
     Parameters
     ----------
     n_clusters : int, optional
@@ -58,7 +61,8 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     n_neighbors : int
         The neighbours of each row in the graph.
     weights : {"inverse", "gaussian", "uniform"}
-        The edge weights, as for `knn_graph`.
+        The edge weights, as for `knn_graph`. Unless `alpha` is given, "inverse" falls with the cube
+        of the length, and the weights of `connectivity` are multiplied by these.
     connectivity : Graph, sparse matrix, array or callable, optional
         Your own graph or adjacency matrix, or a function from X to one. Each cluster is then
         connected in it, unless it has more components than `n_clusters`.
@@ -71,7 +75,7 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         `predict` work on the unit sphere. "nan_euclidean" is "euclidean" with `allow_missing`.
     allow_missing : bool
         Whether NaN marks a missing cell. The graph uses guesses from similar rows, and the
-        certified loss only the cells that were observed.
+        certified loss only the cells that were observed, unless it is of principal components.
     min_cluster_size : int, optional
         The least rows in a cluster, counted by their weights.
     label_noise : bool
@@ -93,11 +97,29 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         The number of clusters.
     alpha_, objective_, gap_, n_iter_
         The alpha, objective, duality gap and iterations of the solution behind the clusters.
-        It is certified on all rows, and rows that it fuses share a label.
+        After `fit`, rows that it fuses share a label.
+    problem_ : named tuple (loss, graph, alpha, nodes)
+        What was solved: ``solve(loss, graph, alpha, p)`` gives that solution again, and row i is
+        its node ``nodes[i]``. Unless `alpha` is given, the loss has at most 16 columns.
+    core_sample_indices_ : ndarray of int
+        The rows in the clusters' cores. Each core is one fused group of that solution.
     linkage_ : ndarray of shape (n - 1, 4)
         The order in which rows merge, in SciPy's encoding, with alpha as the height.
     n_features_in_, feature_names_in_
         As usual in scikit-learn.
+
+    Examples
+    --------
+    >>> import graphfuse as gf
+    >>> from sklearn.datasets import make_moons
+    >>> X, _ = make_moons(500, noise=0.05, random_state=0)
+    >>> model = gf.ConvexClustering().fit(X)
+    >>> model.n_clusters_
+    2
+    >>> loss, graph, alpha, nodes = model.problem_
+    >>> groups = gf.solve(loss, graph, alpha).labels[nodes]
+    >>> len(set(groups[model.core_sample_indices_]))
+    2
     """
 
     def __init__(
@@ -138,8 +160,9 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         if "labels_" in state:
             state |= {name: getattr(self, name) for name in _FIGURES}
             state["_sample"] = self._sample.plain()
-        if "problem_" in state:
+        if hasattr(self, "problem_"):
             state["problem_"] = tuple(self.problem_)
+            state["core_sample_indices_"] = self.core_sample_indices_
         return state
 
     def _restore_state(self, state: State) -> None:
@@ -147,7 +170,7 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         if "_sample" in state:
             self._batches = [Sample.from_plain(state["_sample"])]
         if "problem_" in state:
-            self.problem_ = ClusteringProblem(*state["problem_"])
+            vars(self)["problem_"] = ClusteringProblem(*state["problem_"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -170,7 +193,10 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         self
         """
         rows = self._checked(X, reset=True)
-        self._fit_rows(rows, checked_weights(sample_weight, rows.shape[0]))
+        masses = checked_weights(sample_weight, rows.shape[0])
+        self._require_enough(masses)
+        self._fit_rows(rows, masses)
+        self._warn_if_fewer()
         return self
 
     def partial_fit(
@@ -178,7 +204,8 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     ) -> Self:
         """Add rows to those seen so far, and keep the clusters current as a `Stream` does.
 
-        `labels_` then covers every row seen, in order of arrival. A cluster keeps its number,
+        `labels_` then covers every row seen, in order of arrival. While the rows are too few for
+        `n_clusters` or `min_cluster_size`, there are fewer clusters. A cluster keeps its number,
         except that the highest fills the hole when one ends. All rows are fitted again after
         `set_params`, and always with sparse rows or missing cells.
 
@@ -192,7 +219,9 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         self
         """
         if not hasattr(self, "labels_"):
-            return self.fit(X, y, sample_weight)
+            rows = self._checked(X, reset=True)
+            self._fit_rows(rows, checked_weights(sample_weight, rows.shape[0]))
+            return self
         if self.connectivity is not None:
             raise ValueError("partial_fit cannot extend a connectivity to new rows; use a Tracker")
         rows = self._checked(X, reset=False)
@@ -211,7 +240,7 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
             growth.add(batch)
             batches = [*self._batches, batch]
         self._publish(batches, *growth.result())
-        self._growth, self._certify = growth, functools.cache(growth.figures)
+        self._growth, self._certify = growth, functools.cache(growth.proof)
         return self
 
     def predict(self, X: ArrayLike) -> Indices:
@@ -274,17 +303,33 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     @functools.cached_property
     def objective_(self) -> float:
         """The objective of the solution at `alpha_`."""
-        return self._certify()[0]
+        return self._certify().objective
 
     @functools.cached_property
     def gap_(self) -> float:
         """Its duality gap."""
-        return self._certify()[1]
+        return self._certify().gap
 
     @functools.cached_property
     def n_iter_(self) -> int:
         """Its iterations. As in scikit-learn, a closed form counts as one."""
-        return max(self._certify()[2], 1)
+        return max(self._certify().n_iter, 1)
+
+    @functools.cached_property
+    def problem_(self) -> ClusteringProblem:
+        """The loss, the graph and the alpha that were solved, and each row's node."""
+        return self._proof("problem_").problem
+
+    @functools.cached_property
+    def core_sample_indices_(self) -> Indices:
+        """The rows in the clusters' cores."""
+        return self._proof("core_sample_indices_").cores
+
+    def _proof(self, name: str) -> Proof:
+        check_is_fitted(self, "labels_")
+        if "_certify" not in vars(self):
+            raise AttributeError(f"a model that was fitted before version 0.4 has no {name}")
+        return self._certify()
 
     @functools.cached_property
     def _posed(self) -> Posed | None:
@@ -322,13 +367,36 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         given = validated(self, X, missing=self._takes_missing, reset=reset, **lenient)
         return checked_rows("X", given, self.metric, self._takes_missing)
 
-    def _settings(self, rows: Any) -> Settings:
+    def _request(self) -> Request:
         if self.alpha is not None and self.n_clusters is not None:
             raise ValueError("give n_clusters or alpha, not both")
         wanted = self.n_clusters, self.min_cluster_size, self.label_noise
-        request = Request.checked(*wanted, self.connectivity)
-        if (k := request.k or 0) > (n_rows := rows.shape[0]):
-            raise ValueError(f"n_clusters={k} is more than the rows of X (n_samples={n_rows})")
+        return Request.checked(*wanted, self.connectivity)
+
+    def _require_enough(self, masses: Floats) -> None:
+        """Refuse rows that are too few. `partial_fit` takes them, since more may come."""
+        request = self._request()
+        k, least = request.k or 1, request.least_mass
+        if k > len(masses):
+            raise ValueError(f"n_clusters={k} is more than the rows of X (n_samples={len(masses)})")
+        if least * k > masses.sum():
+            raise ValueError(
+                f"min_cluster_size={least} is too large: {k} such cluster(s) need more than "
+                f"the {masses.sum():g} rows of X"
+            )
+
+    def _warn_if_fewer(self) -> None:
+        request = self._request()
+        if self.n_clusters_ < (request.k or 0):
+            kind = "of min_cluster_size" if request.least_mass else "of distinct rows"
+            warnings.warn(
+                f"Found {self.n_clusters_} clusters where n_clusters={request.k}: X has no more "
+                f"groups {kind} than that.",
+                stacklevel=3,
+            )
+
+    def _settings(self, rows: Any) -> Settings:
+        request = self._request()
         options = Options(self.p, tol=self.tol, max_iter=self.max_iter, n_jobs=self.n_jobs)
         graph = given_graph(self.connectivity, rows)
         return Settings(self.alpha, self.n_neighbors, self.weights, graph, options, request)
@@ -343,12 +411,7 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         self._fit_rows(rows, np.append(old.masses, masses), self.labels_)
 
     def _fit_rows(self, rows: Any, masses: Floats, former: Indices | None = None) -> None:
-        k, least, *_ = (settings := self._settings(rows)).request
-        if least * (k or 1) > masses.sum():
-            raise ValueError(
-                f"min_cluster_size={least} is too large: {k or 1} such cluster(s) need more than "
-                f"the {masses.sum():g} rows of X"
-            )
+        settings = self._settings(rows)
         if is_sparse(rows) and settings.alpha is not None:
             copies = 10 + _COPIES_A_NEIGHBOR * count_neighbors(self.n_neighbors, len(masses))
             require_dense_room("X", (len(masses), len(used_columns(rows))), copies)
@@ -373,13 +436,6 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
             core_sample_indices_=np.flatnonzero(found.is_core),
             _posed=found.posed,
         )
-        if k is not None and self.n_clusters_ < k:
-            kind = "of min_cluster_size" if least else "of distinct rows"
-            warnings.warn(
-                f"Found {self.n_clusters_} clusters where n_clusters={k}: X has no more groups "
-                f"{kind} than that.",
-                stacklevel=3,
-            )
 
     def _publish(
         self, batches: list[Sample], labels: Indices, radii: Floats | None, alpha: float

@@ -23,13 +23,20 @@ def _chain_edges(edges: Indices, firsts: Indices, following: Indices) -> None:
 
 @kernel
 def absorb_in_turn(
-    edges: Indices, weights: Floats, turns: Indices, volumes: Floats, pairs: Indices, losses: Floats
+    edges: Indices,
+    weights: Floats,
+    turns: Indices,
+    prices: Floats,
+    volumes: Floats,
+    pairs: Indices,
+    losses: Floats,
 ) -> int:
     """Merge each group of `turns`, with all that it has taken, into its most attractive neighbour.
 
-    A group with no neighbour stays. Each merge writes the group and its host to `pairs`; and to
-    `losses`, the weight between them and the entropy that `volumes`, which it adds up in place,
-    lose. Returns the number of merges.
+    A group stays if it has no neighbour, or if the weight between the two is less than its turn's
+    price times the entropy that they would lose. Each merge writes the group and its host to
+    `pairs`, writes that weight and that entropy to `losses`, and adds up `volumes` in place.
+    Returns the number of merges.
     """
     n = len(volumes)
     hosts = np.empty(n, np.int32)
@@ -78,9 +85,11 @@ def absorb_in_turn(
             entry = following[entry]
         host = neighbors[best]
         own, theirs = volumes[group], volumes[host]
+        entropy = own * np.log1p(theirs / own) + theirs * np.log1p(own / theirs)
+        if links[best] < prices[turn] * entropy:
+            continue
         pairs[count, 0], pairs[count, 1] = group, host
-        losses[count, 0] = links[best]
-        losses[count, 1] = own * np.log1p(theirs / own) + theirs * np.log1p(own / theirs)
+        losses[count, 0], losses[count, 1] = links[best], entropy
         count += 1
         hosts[group] = host
         volumes[host] += own

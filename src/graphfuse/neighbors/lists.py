@@ -9,7 +9,8 @@ from graphfuse.neighbors.search import drop_self, exact_search
 from graphfuse.support.arrays import Floats, Indices, next_rows, padded, union
 from graphfuse.support.journal import Journal
 
-LOCAL_SHARE = 0.05  # of the rows; for more changes, one search of everything is faster
+_LOCAL_SHARE = 0.05  # of the rows; for more changes, one search of everything is faster
+_LOCAL_IF_WIDE = 0.2  # since the tree then saves little
 _SPARE = 5  # candidates beyond the neighbours, so that losing one seldom needs a search
 _WIDE = 32  # features; a search of the tree then reads much of it
 _WORTH_A_SCAN = 1000  # leaving values, from which one scan of all lists is quicker than searches
@@ -56,7 +57,7 @@ class NeighborLists:
         """Return the lists of a whole new table, given each row's old place or -1."""
         moves = np.linalg.norm(points - self.points.take(previous, axis=0), axis=1)
         jumped = (previous < 0) | (moves > _JUMP * typical)
-        if k != self.k or np.count_nonzero(jumped) > LOCAL_SHARE * len(points):
+        if k != self.k or np.count_nonzero(jumped) > _LOCAL_SHARE * len(points):
             return self.search(points, k, self._n_jobs)
         places = next_rows(np.where(jumped, -1, previous), len(self.points)).astype(np.int32)
         known = places.take(self.lists.take(previous, axis=0)[:, :-1])
@@ -74,6 +75,11 @@ class NeighborLists:
         self.points, self.lists = points, padded(self.lists, size, -1)
         self.distances, self.reaches = padded(self.distances, size), padded(self.reaches, size, -1)
         self.is_used, self._index = padded(self.is_used, size, False), None
+
+    @property
+    def local_share(self) -> float:
+        """The share of the rows that may change before one search of everything is faster."""
+        return _LOCAL_SHARE if self.points.shape[1] < _WIDE else _LOCAL_IF_WIDE
 
     def derive(self) -> None:
         """Forget the index, after an undo."""
@@ -137,7 +143,7 @@ class NeighborLists:
     def _refill(self, journal: Journal, rows: Indices) -> None:
         """Search again for those of some rows that have fewer than k left."""
         rows = rows[self.lists[rows, self.k - 1] < 0] if self.k else rows[:0]
-        if len(rows) > LOCAL_SHARE * len(self.points) and self.is_used.all():
+        if len(rows) > _LOCAL_SHARE * len(self.points) and self.is_used.all():
             width = min(self.k + _SPARE + 1, len(self.points))
             found = exact_search(
                 self.points, self.points[rows], width, resolve_threads(self._n_jobs)

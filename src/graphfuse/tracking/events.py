@@ -40,6 +40,14 @@ class Moves(NamedTuple):
     is_recent: Array  # whether the old id was only a guess from the row's neighbours
     is_young: Array  # whether it came so lately that a cluster of such rows is no split
 
+    @classmethod
+    def of(
+        cls, rows: Indices, old: Indices, new: Indices, first_recent: float, first_young: float
+    ) -> "Moves":
+        """Take the rows' own ids, and those from which a row is recent and from which young."""
+        is_recent = rows >= first_recent
+        return cls(old, new, is_recent, is_recent | (rows >= first_young))
+
     def balance(self) -> dict[int, int]:
         """Return by how many rows each cluster has grown."""
         ids, places = np.unique(np.append(self.old, self.new), return_inverse=True)

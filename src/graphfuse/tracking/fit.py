@@ -7,7 +7,6 @@ import numpy as np
 
 from graphfuse.graphs.components import label_components
 from graphfuse.kernels.jit import columns_of
-from graphfuse.kernels.projections import make_feasible
 from graphfuse.kernels.regions import scatter_some
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.forms import Convex, Quadratic
@@ -140,24 +139,6 @@ class IncrementalFit:
         journal.write(self.dual, edges, 0)
         incidence.attach(edges)
         self.clusters.take_up(edges)
-
-    def step_from_rest(self, journal: Journal, rows: Indices, edges: Indices) -> None:
-        """Give edges a dual by one projected gradient step, and move ascending rows to suit it.
-
-        The rows stand at their own values, and have no other edges. Each shares its step among its
-        edges by weight, so that the heavy edge to a copy gets no wild flow. `recount` must follow.
-        """
-        problem, form = self.problem, self.problem.form.take(rows)
-        ends, weights = problem.edges.take(edges, axis=0), problem.weights[edges]
-        places = np.unique(ends, return_inverse=True)[1].reshape(ends.shape)
-        totals = np.bincount(places.ravel(), np.repeat(weights, 2))[places].max(axis=1, initial=0)
-        dual = self.centers.take(ends[:, 0], axis=0)
-        dual -= self.centers.take(ends[:, 1], axis=0)
-        dual /= np.maximum(self.alpha * totals, 1e-150)[:, None]
-        make_feasible(1, dual, problem.p)
-        journal.write(self.dual, edges, dual)
-        centers = form.center - self._divergence(self.incidence.region(rows)) / form.diagonal
-        self.move(journal, rows, centers, centers)
 
     def _divergence(self, region: Region) -> Floats:
         V = np.zeros((len(region.rows) + 1, self.dual.shape[1]))

@@ -6,15 +6,13 @@ import numpy as np
 
 from graphfuse.clustering import fit
 from graphfuse.clustering.sample import Sample
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices, next_rows, pair_keys, sum_by_group
 from graphfuse.tracking.identity import inherit_ids
 from graphfuse.tracking.live_fit import Counters, LiveFit, Scale
 from graphfuse.tracking.refit_policy import RefitPolicy
+from graphfuse.tracking.saving import tracked_problem
 from graphfuse.tracking.slots import Edit
 from graphfuse.tracking.stream_state import Settings
-
-# With more, a batch reaches most rows, and keeping the tolerance would take a solve each time.
-_FEW_FEATURES = 4
 
 
 def _without_holes(numbers: Indices) -> Indices:
@@ -44,6 +42,16 @@ class Grown(NamedTuple):
     alpha: float
 
 
+class Proof(NamedTuple):
+    """A problem, the figures of its solution, and the rows in the clusters' cores."""
+
+    objective: float
+    gap: float
+    n_iter: int
+    problem: fit.ClusteringProblem
+    cores: Indices
+
+
 class Growth:
     """Feeds batches to a `LiveFit`."""
 
@@ -51,8 +59,7 @@ class Growth:
         """Start from a sample, of whose first rows the labels are `former`."""
         alpha, n_neighbors, weighting, _, options, request = settings
         known = alpha, n_neighbors, weighting, None, None, options, request
-        is_exact = alpha is not None or sample.coordinates.shape[1] <= _FEW_FEATURES
-        checked = Settings(*known, keeps_tolerance=is_exact).checked()
+        checked = Settings(*known, keeps_tolerance=alpha is not None).checked()
         scale = Scale.at_start(checked, int(sample.used.sum()))
         self._engine = LiveFit(checked, scale, Counters(cluster=int(former.max()) + 1))
         self._numbers: Indices = np.arange(former.max() + 1)  # by cluster id
@@ -78,19 +85,29 @@ class Growth:
         self._numbers, table = numbers, live.held.slot_table
         labels = np.empty(len(self._is_used), np.int64)
         labels[self._is_used] = numbers.take(live.fit.ids.take(table.slots[: table.n_rows]))
-        labels[~self._is_used] = numbers[engine.predict(self._weightless, marks_far=False)]
+        labels[~self._is_used] = numbers[live.fit.ids[engine.nearest(self._weightless)[0]]]
         radii = None
         if len(engine.memory.radii):
             radii = np.empty(len(alive))
             radii[numbers[alive]] = engine.memory.radii[np.searchsorted(engine.memory.names, alive)]
         return Grown(labels, radii, live.fit.alpha)
 
-    def figures(self) -> tuple[float, float, int]:
-        """Return the objective, the gap and the iterations of a solution within the tolerance."""
+    def proof(self) -> Proof:
+        """Solve to the tolerance, unless the fit is within it, and find each cluster's core."""
         live, settings = self._engine.recovered(), self._engine.settings
         assert live is not None
-        if settings.keeps_tolerance:
-            return *live.fit.terms(), live.n_iter
-        policy = RefitPolicy(settings.options, edges_last=False)
-        outcome = policy.solve(live.held.problem, live.fit.alpha, live.fit)
-        return *outcome.fit.terms(), outcome.n_iter
+        solved, n_iter = live.fit, live.n_iter
+        if not settings.keeps_tolerance:
+            policy = RefitPolicy(settings.options, edges_last=False)
+            solved, _, n_iter, _ = policy.solve(live.held.problem, solved.alpha, solved)
+        table = live.held.slot_table
+        slots = table.slots[: table.n_rows]
+        keys = pair_keys(solved.clusters.labels(slots), live.fit.ids[slots] + 1)
+        _, firsts, pieces = np.unique(keys, return_index=True, return_inverse=True)
+        masses = sum_by_group(pieces, live.held.masses(slots))
+        is_core = fit.heaviest_groups(live.fit.ids[slots[firsts]], masses)[pieces]
+        nodes = np.cumsum(self._is_used) - 1
+        nearest = self._engine.nearest(self._weightless)[0]
+        nodes[~self._is_used] = next_rows(slots, len(live.held.points))[nearest]
+        problem = tracked_problem(live)._replace(nodes=nodes)
+        return Proof(*solved.terms(), n_iter, problem, np.flatnonzero(self._is_used)[is_core])

@@ -67,12 +67,6 @@ class FusedComponents:
         components.by_first_row(numbers, names, labels)
         return labels
 
-    def count(self, n_rows: int) -> int:
-        """Return the number of clusters among the rows in use. Any other row is one by itself."""
-        return int(len(self._state.sizes) - self._state.counts[0]) - (
-            len(self._state.numbers) - n_rows
-        )
-
     def set_closed(self, lists: Lists, edges: Indices, which: Indices, closed: Array) -> None:
         """Say of some edges whether they are closed now."""
         was = self._state.closed[which]

@@ -1,53 +1,31 @@
-"""Keep clusters current on top of a stream's groups. The method is ours.
-
-A new row takes its neighbours' cluster. Once enough rows have changed to pay for it, the fit's rule
-chooses again.
-"""
+"""The cluster ids of a stream's rows: guessed from their neighbours, or read off a solution."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.communities.group_graph import GroupGraph, affinities_of
-from graphfuse.clustering.communities.rule import (
-    Choice,
-    Request,
-    choose_clusters,
-    keep_large_groups,
-)
-from graphfuse.clustering.sample import Nodes
-from graphfuse.graphs.components import label_components
-from graphfuse.graphs.near_copies import find_near_copies
-from graphfuse.graphs.weights import edge_lengths
-from graphfuse.kernels.threads import resolve_threads
+from graphfuse.clustering.given_alpha import affinities_of, contract_by_affinity, keep_large_groups
 from graphfuse.neighbors.lists import NeighborLists
 from graphfuse.support.arrays import Array, Floats, Indices, heaviest_label
 from graphfuse.tracking.events import LAST_FEW
 from graphfuse.tracking.fit import NO_ROWS, IncrementalFit
 from graphfuse.tracking.identity import inherit_ids
-from graphfuse.tracking.steadiness import favouring, steadied
+from graphfuse.tracking.steadiness import Reading, read_clusters
 from graphfuse.tracking.stream_state import Settings, StreamState
+from graphfuse.tracking.survey import Survey
 
-CHOICE_SHARE = 0.1  # of the rows: so many arrivals, moves and removals pay for a new choice
-_UPHEAVAL = 0.4  # after changes to this share of the rows, a choice needs no second one
-_LEAST_ROWS, _LEAST_SHARE = 3.5, 0.05  # a cluster reaches one of them
-_PATIENCE = 3  # by which the changes grow between two early choices that find nothing
-_ESTABLISHED = 20  # recent rows that count as much towards an id as one whose cluster was chosen
-_MANY_COPIES = 0.02  # of the edges: with more between copies, the rule gets a graph without them
+_ESTABLISHED = 20  # recent rows that count as much towards an id as one whose cluster was read
 UNKNOWN = -2  # the id of a row that no neighbour could give one
 
 
 class Memory(NamedTuple):
-    """What the last choice left for the updates after it."""
+    """What the last reading left for the updates after it."""
 
-    first_recent: int = 0  # the id from which rows have only their neighbours' cluster
-    n_changes: int = 0  # since then
-    hurry_from: int = 0  # the changes from which what looks like a new cluster brings a choice
+    first_recent: int = 0  # the row id from which rows have only their neighbours' cluster
     names: Indices = NO_ROWS  # the cluster ids, ascending
-    peaks: Indices = NO_ROWS  # the most rows that each has had at a choice
+    peaks: Indices = NO_ROWS  # the most rows that each has had at a reading
     radii: Floats = np.empty(0)  # from how far off its rows a new row is noise
-    proposed: Indices = NO_ROWS  # the moves between clusters that it asked for
-    n_first_rows: int = 0  # at the first choice
+    n_first_rows: int = 0  # at the first reading
 
     def peak_sizes(self) -> dict[int, int]:
         """Return `peaks` by cluster id."""
@@ -95,115 +73,61 @@ def ids_of_groups(fit: IncrementalFit, is_used: Array) -> tuple[Indices, Indices
     return rows, owners[groups[rows]]
 
 
-def group_graph(
+def read_large_groups(
     held: StreamState, fit: IncrementalFit, settings: Settings, slots: Indices
-) -> tuple[GroupGraph, Indices]:
-    """Return the graph of the groups, and the group of each slot in use."""
-    rows, masses = held.points.take(slots, axis=0), held.masses(slots)
-    groups, (edges, weights) = fit.clusters.labels(slots), held.edges_among(slots)
-    if settings.graph is not None:
-        return GroupGraph.of(rows, masses, edges, groups, weights), groups
-    lengths = edge_lengths(
-        edges, rows, n_threads=resolve_threads(settings.options.n_jobs, rows.size)
-    )
-    if (copies := find_near_copies(rows, edges, lengths)) is not None:
-        is_crowded = np.bincount(copies).max() > settings.n_neighbors / 2
-        if is_crowded or np.equal(*copies.take(edges.T)).mean() > _MANY_COPIES:
-            nodes = Nodes(rows, None, masses, np.arange(len(rows)), masses > 0).merged(copies)
-            nodes, edges, _ = nodes.with_edges(settings.n_neighbors, settings.options.n_jobs, 1)
-            # A group may hold several nodes, and a node the copies of several groups.
-            n = len(nodes.masses)
-            groups = label_components(np.column_stack([nodes.of_rows, n + groups]), n + len(rows))[
-                :n
-            ]
-            found = GroupGraph.of(nodes.coordinates, nodes.masses, edges, groups)
-            return found, groups[nodes.of_rows]
-    return GroupGraph.of(rows, masses, edges, groups, lengths=lengths), groups
+) -> Reading:
+    """Return the clusters of the slots in use, at a caller's own alpha."""
+    groups = fit.clusters.labels(slots)
+    edges, weights = held.edges_among(slots)
+    rows, given = held.points.take(slots, axis=0), None if settings.graph is None else weights
+    graph, spacings = contract_by_affinity(rows, held.masses(slots), edges, groups, given)
+    labels, radii = keep_large_groups(graph, spacings, len(slots), settings.request)
+    return Reading(labels[groups], radii)
 
 
-class Chosen(NamedTuple):
-    """The id of each slot in use, the next unused one, and what to remember."""
+def read_steadily(
+    survey: Survey,
+    fit: IncrementalFit,
+    is_established: Array,
+    memory: Memory,
+    price: float,
+    wanted: Indices | None,
+) -> Reading:
+    """Return the clusters of the slots in use, at an alpha that the stream chose."""
+    old = fit.ids[survey.slots]
+    sizes = np.bincount(old + 1, minlength=fit.next_id + 1)[memory.names + 1]
+    spent = memory.names[sizes < LAST_FEW * memory.peaks]  # nothing speaks for keeping these
+    voters = np.flatnonzero(is_established & ~np.isin(old, spent))
+    former = np.full(survey.graph.n_groups, -1)
+    former[survey.nodes[voters]] = old[voters]
+    groups = survey.groups_at(fit.alpha) if survey.is_pooled else fit.clusters.labels(survey.slots)
+    labels, radii = read_clusters(survey, groups, former, price, wanted)
+    return Reading(labels[survey.nodes], radii)
+
+
+class Named(NamedTuple):
+    """The cluster id of each row that was read, the next unused one, and what to remember."""
 
     ids: Indices
     next_id: int
     memory: Memory
 
 
-def choose_again(
-    held: StreamState,
-    fit: IncrementalFit,
-    settings: Settings,
-    memory: Memory,
-    slots: Indices,
-    n_changes: int,
-) -> Chosen:
-    """Choose clusters for the slots in use, and give them the ids that most of their rows had.
-
-    Rows change their cluster once two choices in a row ask for it. A choice that comes before
-    enough `n_changes` only looks for new clusters among the recent rows.
-    """
-    graph, groups = group_graph(held, fit, settings, slots)
-    is_early = (share := n_changes / len(slots)) < CHOICE_SHARE
-    row_ids, old = held.slot_table.id_at[slots], fit.ids[slots]
-    is_established, request = row_ids < memory.first_recent, settings.request
-    # Holding rows back could break a promise about the number, the sizes or the borders.
-    is_free = request._replace(marks_noise=False) == Request()
-    former, proposed = np.full(len(graph.masses), -1), memory.proposed
-    if settings.alpha is None:
-        is_spent = (
-            np.bincount(old + 1, minlength=fit.next_id + 1)[memory.names + 1]
-            < LAST_FEW * memory.peaks
-        )
-        former[groups[is_established]] = old[is_established]
-        former[np.isin(former, memory.names[is_spent])] = -1  # nothing speaks for keeping these
-        graph = favouring(graph, former) if former.max() >= 0 else graph
-        request = request._replace(k=request.k and min(request.k, len(former)))
-        if request == Request():  # a stray row or two are no event
-            least = min(_LEAST_ROWS / len(slots), _LEAST_SHARE) * graph.masses.sum()
-            request = Request(least_mass=least)
-        choice: Choice = choose_clusters(
-            graph, request.feasible_on(graph.edges, len(former)), with_levels=False
-        )
-    else:
-        choice = keep_large_groups(graph, request)
-    kept, counts = choice.labels[groups] >= 0, np.where(is_established, _ESTABLISHED, 1)
-
-    def named(labels: Indices) -> tuple[Indices, int]:
-        rows, ids = groups[kept], np.full(len(labels), -1)
-        numbers = np.unique(labels, return_inverse=True)[1] - (labels.min() < 0)
-        ids[rows], next_id = inherit_ids(old[kept], numbers[rows], fit.next_id, counts[kept])
-        return ids, next_id
-
-    ids, next_id = named(choice.labels)
-    if former.max() >= 0 and is_free:
-        confirmed = NO_ROWS if is_early else proposed if share < _UPHEAVAL else None
-        held_back, moves = steadied(graph, former, ids, fit.next_id, confirmed)
-        proposed = proposed if is_early else moves
-        if (held_back != ids).any():
-            ids, next_id = named(held_back)
-    radii = np.empty(0)
-    if choice.radii is not None and kept.any():
-        some = np.flatnonzero(ids >= 0)
-        radii = choice.radii[heaviest_label(ids[some], choice.labels[some], graph.masses[some])[1]]
-    ids, before = ids[groups], memory.peak_sizes()
-    sizes = np.bincount(ids + 1)[1:]
-    alive = np.flatnonzero(sizes)
-    peaks = np.maximum(sizes[alive], [before.get(name, 0) for name in alive.tolist()])
+def name_clusters(
+    reading: Reading, row_ids: Indices, old: Indices, next_id: int, memory: Memory
+) -> Named:
+    """Give each cluster the id that most of its rows had in `old`, or a new one."""
+    kept = np.flatnonzero(reading.labels >= 0)
+    labels = reading.labels[kept]
+    counts = np.where(row_ids[kept] < memory.first_recent, _ESTABLISHED, 1)
+    ids = np.full(len(old), -1)
+    ids[kept], next_id = inherit_ids(old[kept], labels, next_id, counts)
+    id_of_label = np.empty(labels.max(initial=-1) + 1, np.int64)
+    id_of_label[labels] = ids[kept]
+    order = np.argsort(id_of_label)
+    names, before = id_of_label[order], memory.peak_sizes()
+    peaks = np.maximum(np.bincount(labels)[order], [before.get(n, 0) for n in names.tolist()])
+    radii = np.empty(0) if reading.radii is None else reading.radii[order]
     first_recent = int(row_ids.max()) + 1
-    remembered = Memory(
-        first_recent,
-        0,
-        0,
-        alive,
-        peaks.astype(np.int64),
-        radii,
-        proposed,
-        memory.n_first_rows or first_recent,
-    )
-    if is_early and next_id > fit.next_id:
-        remembered = remembered._replace(n_changes=n_changes)
-    elif is_early:  # it found nothing, so the recent rows stay undecided for a later try
-        remembered = remembered._replace(
-            first_recent=memory.first_recent, n_changes=n_changes, hurry_from=_PATIENCE * n_changes
-        )
-    return Chosen(ids, next_id, remembered)
+    n_first_rows = memory.n_first_rows or first_recent
+    return Named(ids, next_id, Memory(first_recent, names, peaks.astype(int), radii, n_first_rows))

@@ -1,7 +1,9 @@
 """Changing rows with their graph, their certified groups and their clusters.
 
 `Stream` and `partial_fit` both run on `LiveFit`. It takes checked edits, and makes every change
-through a journal, so that an update is carried out whole or not at all.
+through a journal, so that an update is carried out whole or not at all. An update has four steps:
+the graph takes the edit; `phases.py` says what is due; that is done, which leaves a certified fit
+and each row's cluster id; and the ids that changed are told as events.
 """
 
 import dataclasses
@@ -10,12 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.communities.groups import (
-    SAMPLED_EDGES,
-    enough_groups,
-    small_alpha,
-    solve_for_groups,
-)
 from graphfuse.neighbors.search import distances_to, exact_search
 from graphfuse.support.arrays import Floats, Indices, union
 from graphfuse.support.journal import Journal
@@ -23,7 +19,8 @@ from graphfuse.support.pickling import Versioned
 from graphfuse.tracking import live_clusters
 from graphfuse.tracking.events import Event, Moves, events_of
 from graphfuse.tracking.fit import NO_ROWS, IncrementalFit
-from graphfuse.tracking.live_clusters import CHOICE_SHARE, UNKNOWN, Memory
+from graphfuse.tracking.live_clusters import UNKNOWN, Memory
+from graphfuse.tracking.phases import Phase, Schedule, Signs
 from graphfuse.tracking.refit_policy import (
     DEFAULT_SHARE_OF_SPREAD,
     Outcome,
@@ -31,14 +28,16 @@ from graphfuse.tracking.refit_policy import (
     allowed_gap,
 )
 from graphfuse.tracking.slots import Edit, SlotTable
-from graphfuse.tracking.stream_state import Settings, StreamState
+from graphfuse.tracking.stream_state import Frame, Settings, StreamState, Taken
+from graphfuse.tracking.survey import Survey
 
-# With no alpha, the default error for each row, in typical edge lengths. Clusters are chosen from
-# the rows themselves, so groups need little accuracy.
-_ERROR_A_ROW = 0.5
+# With no alpha, the default error for each row: in typical edge lengths, or as a share of the rows'
+# spread if that is more. Clusters are read only off solves that are far more accurate.
+_ERROR_A_ROW, _SHARE_OF_SPREAD = 0.5, 0.05
+_READING_TOLERANCE = 1e-4  # of those solves; a tighter one hardly changes a large group
 _YOUNG = 0.25  # of the rows: a cluster of the newest so many is born, wherever they were before
-_DRIFT = 1.5  # by which the alpha or the typical length that the rows call for may be off
 _GROWTH = 1.25  # of the rows, after which a stream that started from nothing takes their scale
+_NEAR = 2  # times the reach of a row's neighbours: a new row within may take over its cluster
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,18 +70,19 @@ class Change(Versioned):
 
 
 class Scale(NamedTuple):
-    """The alpha in force, and the length by which edge weights are scaled."""
+    """The alpha in force, and what was found with it."""
 
     alpha: float
-    typical: float
-    n_rows: int | None  # at which they were last measured; None if they stay as they are
+    frame: Frame
+    n_rows: int | None  # at which a given alpha's frame was measured; None if that stays as it is
+    price: float = 0.0  # at which a large group is a core, if the alpha was chosen
 
     @classmethod
     def at_start(cls, settings: Settings, n_rows: int) -> "Scale":
         """Return the scale before so many first rows have been measured."""
         # So few rows are all each other's neighbours, which says nothing of later edges' lengths.
         are_few = settings.graph is None and n_rows <= settings.n_neighbors
-        return cls(settings.alpha or 0.0, 0.0, 0 if settings.alpha is None or are_few else None)
+        return cls(settings.alpha or 0.0, Frame(), 0 if are_few else None)
 
 
 class Live(NamedTuple):
@@ -106,9 +106,17 @@ class _Placed(NamedTuple):
 
     held: StreamState
     fit: IncrementalFit | None  # None for the first rows
-    arrivals: Indices
-    departures: Indices
+    taken: Taken
     is_local: bool
+
+
+class _Settled(NamedTuple):
+    """The rows with a certified fit, and the slots whose cluster id changed, with the old ids."""
+
+    held: StreamState
+    outcome: Outcome
+    renamed: Indices
+    old_ids: Indices
 
 
 class LiveFit:
@@ -120,13 +128,17 @@ class LiveFit:
         scale: Scale,
         counters: Counters = Counters(),  # noqa: B008
         memory: Memory = Memory(),  # noqa: B008
+        schedule: Schedule = Schedule(),  # noqa: B008
         live: Live | None = None,
     ) -> None:
+        self.schedule = schedule
         self.settings, self.scale, self.counters, self.memory = settings, scale, counters, memory
         self._live, self._journal = live, Journal()
-        self._policy = RefitPolicy(
-            settings.options, edges_last=settings.graph is not None, is_loose=settings.is_loose
-        )
+        edges_last = settings.graph is not None and settings.alpha is not None
+        options = settings.options
+        if settings.is_loose:
+            options = dataclasses.replace(options, tol=max(options.tol, _READING_TOLERANCE))
+        self._policy = RefitPolicy(options, edges_last=edges_last, is_loose=settings.is_loose)
         self._sizes: dict[int, int] | None = None
 
     def recovered(self) -> Live | None:
@@ -160,204 +172,287 @@ class LiveFit:
         """Return the largest distance that is allowed from the exact solution."""
         if self.settings.threshold or held is None:
             return self.settings.threshold or 0.0
-        if self.settings.alpha is None:
-            return _ERROR_A_ROW * self.scale.typical * math.sqrt(held.slot_table.n_rows)
-        return DEFAULT_SHARE_OF_SPREAD * held.distance_from_mean()
+        if self.settings.alpha is not None:
+            return DEFAULT_SHARE_OF_SPREAD * held.distance_from_mean()
+        by_edges = _ERROR_A_ROW * held.frame.typical * math.sqrt(held.slot_table.n_rows)
+        return max(by_edges, _SHARE_OF_SPREAD * held.distance_from_mean())
 
-    def predict(self, rows: Floats, *, marks_far: bool = True) -> Indices:
-        """Return the cluster id of the nearest row, or -1 if there is none or it is too far."""
-        if (live := self.recovered()) is None or not len(rows):
-            return np.full(len(rows), -1)
+    def nearest(self, rows: Floats) -> tuple[Indices, Floats]:
+        """Return the slot of the nearest row, of which there is one, and the distance to it."""
+        live = self.recovered()
+        assert live is not None
+        if not len(rows):
+            return NO_ROWS, np.empty(0)
         held = live.held
         nearest = held.edges.neighbors.index.nearest(rows) if held.edges else None
         if nearest is None:
             slots = np.flatnonzero(held.slot_table.is_used)
             nearest = slots[exact_search(held.points[slots], rows, 1, 1)[:, 0]]
-        if not marks_far:
-            return live.fit.ids[nearest]
-        distances = distances_to(rows, held.points, nearest[:, None])[:, 0]
-        return self.memory.with_noise(live.fit.ids[nearest], distances)
+        return nearest, distances_to(rows, held.points, nearest[:, None])[:, 0]
+
+    def predict(self, rows: Floats) -> Indices:
+        """Return the cluster id of the nearest row, or -1 if there is none or it is too far."""
+        if (live := self.recovered()) is None:
+            return np.full(len(rows), -1)
+        slots, distances = self.nearest(rows)
+        return self.memory.with_noise(live.fit.ids[slots], distances)
 
     def update(self, edit: Edit, first_ids: Indices | None = None) -> Change:
         """Make an edit. `first_ids` are clusters that the very first rows should keep to."""
         table, sizes, journal = self.slot_table, self.sizes, self._journal
+        n_rows_before, memory_before = table.n_rows, self.memory
         edit, n_skipped = edit.within(table, self.settings.window)
-        ids = self.counters.row + n_skipped + np.arange(len(edit.inserted))
-        removed, memory = table.ids[edit.removed], self.memory
-        former = self._live.fit.ids[table.slots[edit.removed]] if self._live else NO_ROWS
+        inserted = self.counters.row + n_skipped + np.arange(len(edit.inserted))
+        removed = table.ids[edit.removed]
+        ids_of_removed = self._live.fit.ids[table.slots[edit.removed]] if self._live else NO_ROWS
+        inherited = self._handed_over(edit) if first_ids is None else first_ids
+
         journal.begin()
+        placed = self._in_place(edit, inserted) or self._afresh(edit, inserted)
         action, bound = "kept", 0.0
         rows = old = new = NO_ROWS
-        if (placed := self._in_place(edit, ids) or self._afresh(edit, ids)) is None:
-            journal.assign(self, _live=None, memory=Memory())
+        if placed is None:
+            journal.assign(self, _live=None, memory=Memory(), schedule=Schedule())
         else:
-            held, outcome = placed.held, self._solve(placed, edit)
-            fit, action = outcome.fit, outcome.action
-            if first_ids is not None:
-                journal.write(fit.ids, held.slot_table.slots[: len(first_ids)], first_ids)
-                journal.assign(self, memory=Memory(first_recent=len(first_ids)))
-            slots, old = self._name(placed._replace(fit=fit), edit, action, former, sizes)
-            rows, new = held.slot_table.id_at[slots], fit.ids[slots]
-            old[rows >= self.counters.row] = -1
-            solved = (outcome.method, outcome.n_iter) if outcome.method else self._live[2:]  # type: ignore[index]
-            journal.assign(self, _live=Live(held, fit, *solved))
+            if self.settings.chooses:
+                lacks_clusters = self._lacks_clusters(sizes, ids_of_removed)
+                settled = self._choose(placed, edit, inherited, lacks_clusters=lacks_clusters)
+            else:
+                settled = self._follow_groups(placed, inherited)
+            fit, action = self._keep(settled), settled.outcome.action
             bound = math.sqrt(fit.terms().gap / fit.problem.modulus)
-        moved, young = np.append(rows, removed), self.counters.row - _YOUNG * table.n_rows
-        is_recent = (moved >= memory.first_recent) & self.settings.chooses
-        is_young = (moved >= max(young, memory.n_first_rows)) & self.settings.chooses
-        ends = np.append(old, former), np.append(new, np.full(len(former), -1))
-        moves = Moves(*ends, is_recent, is_recent | is_young)
-        growth, relabelled = moves.balance(), np.sort(rows[rows < self.counters.row])
-        events = events_of(moves, growth, sizes, memory.peak_sizes())
+            rows, old, new = self._renamings(settled, placed.taken.arrivals)
+
+        first_young = self.counters.row - _YOUNG * n_rows_before
+        moves = Moves.of(
+            rows=np.append(rows, removed),
+            old=np.append(old, ids_of_removed),
+            new=np.append(new, np.full(len(removed), -1)),
+            first_recent=memory_before.first_recent if self.settings.chooses else np.inf,
+            first_young=(
+                max(first_young, memory_before.n_first_rows) if self.settings.chooses else np.inf
+            ),
+        )
+        growth = moves.balance()
+        events = events_of(moves, growth, sizes, memory_before.peak_sizes())
+        relabelled = np.sort(rows[rows < self.counters.row])
+        change = Change(inserted, relabelled, bound, action, np.sort(removed), events)
+        self._count(sizes, growth, n_skipped + len(inserted))
+        journal.commit()
+        return change
+
+    def take_up(self, held: StreamState, ids: Indices) -> None:
+        """Choose an alpha for rows that have none yet, and keep the cluster id of each slot."""
+        held, _, _ = self._new_alpha(held)
+        outcome = self._solve(held, None)
+        outcome.fit.ids[:] = ids
+        self._keep(_Settled(held, outcome, NO_ROWS, NO_ROWS))
+        self._journal.commit()
+
+    # The graph takes the edit.
+
+    def _handed_over(self, edit: Edit) -> Indices | None:
+        """If most rows leave at once, return for each new row the cluster that it lands in."""
+        live = self._live
+        if live is None or live.held.edges is None or self.settings.alpha is not None:
+            return None
+        if 2 * len(edit.removed) < live.held.slot_table.n_rows:
+            return None
+        slots, distances = self.nearest(edit.inserted)
+        lists = live.held.edges.neighbors
+        is_near = distances <= _NEAR * lists.distances[slots, max(lists.k - 1, 0)]
+        return np.where(is_near, live.fit.ids[slots], -1)
+
+    def _in_place(self, edit: Edit, ids: Indices) -> _Placed | None:
+        if self._live is None or not self._live.held.can_take(edit):
+            return None
+        held, fit = self._live.held, self._live.fit
+        if not held.has_room(edit):  # with no edit, laying the rows out anew needs no search
+            fresh, previous = held.edited(Edit.of_insertion(edit.inserted[:0]), NO_ROWS)
+            assert fresh is not None
+            edit = edit.renumbered(held.slot_table, fresh.slot_table)
+            held, fit = fresh, fresh.carried(fit, previous, is_named=True)
+        taken = held.take(self._journal, fit, edit, ids)
+        if taken is None:
+            self.recovered()
+            self._journal.begin()
+            return None
+        return _Placed(held, fit, taken, True)
+
+    def _afresh(self, edit: Edit, ids: Indices) -> _Placed | None:
+        """Lay the edited rows out anew, and carry over what the fit knows of them."""
+        held = fit = None
+        if self._live is not None:
+            held, previous = self._live.held.edited(edit, ids)
+            fit = held.carried(self._live.fit, previous) if held else None
+        elif len(ids):
+            held = StreamState.of(edit.inserted, edit.masses, ids, self.settings, self.scale.frame)
+        if held is None:
+            return None
+        table = held.slot_table
+        arrivals = table.slots[table.n_rows - len(ids) : table.n_rows]
+        return _Placed(held, fit, Taken(arrivals, NO_ROWS, NO_ROWS), False)
+
+    # What is due is done.
+
+    def _follow_groups(self, placed: _Placed, inherited: Indices | None) -> _Settled:
+        """Certify the fit at a given alpha, whose groups are the clusters."""
+        held, outcome = self._certify_given_alpha(placed)
+        fit, (arrivals, departures, _) = outcome.fit, placed.taken
+        if inherited is not None:
+            self._journal.write(fit.ids, arrivals[: len(inherited)], inherited)
+        if fit.is_named:
+            return _Settled(held, outcome, *fit.name_changed(self._journal, arrivals, departures))
+        slots = held.slot_table.slots[held.slot_table.places()]
+        return _Settled(held, outcome, *fit.name_all(self._journal, slots))
+
+    def _choose(
+        self, placed: _Placed, edit: Edit, inherited: Indices | None, *, lacks_clusters: bool
+    ) -> _Settled:
+        """Take one turn of the state machine."""
+        journal, held, fit = self._journal, placed.held, placed.fit
+        n_rows = held.slot_table.n_rows
+        guessed, guesses, signs = self._guess(placed, edit)
+        schedule = self.schedule.counting(edit.size)
+        phase = schedule.phase(n_rows, signs._replace(lacks_clusters=lacks_clusters))
+        survey = wanted = None
+        if self.settings.alpha is not None:
+            held, outcome = self._certify_given_alpha(placed)
+        elif phase is Phase.FOLLOWING:
+            assert fit is not None
+            outcome = self._restore(held, Outcome(fit, "kept"), placed.taken.rewired)
+        elif phase is Phase.DUE_FOR_A_SOLVE:
+            outcome = self._solve(held, fit)
+        else:
+            held, survey, wanted = self._new_alpha(held)
+            outcome = self._solve(held, None)
+            outcome.fit.ids[:] = -1 if fit is None else fit.ids
+        fit = outcome.fit
+        if phase is Phase.FOLLOWING:
+            journal.assign(self, schedule=schedule)
+            return _Settled(held, outcome, *self._write_guesses(held, fit, guessed, guesses))
+
+        table, first_recent = held.slot_table, self.memory.first_recent
+        slots = table.slots[table.places()]
+        is_established = table.id_at[slots] < first_recent
+        if inherited is not None:
+            journal.write(fit.ids, placed.taken.arrivals[: len(inherited)], inherited)
+            is_established[:] = True
+        if self.settings.alpha is not None:
+            reading = live_clusters.read_large_groups(held, fit, self.settings, slots)
+        else:
+            survey = survey or Survey.of(held, self.settings)
+            reading = live_clusters.read_steadily(
+                survey, fit, is_established, self.memory, self.scale.price, wanted
+            )
+        named = live_clusters.name_clusters(
+            reading, table.id_at[slots], fit.ids[slots], fit.next_id, self.memory
+        )
+        schedule = schedule.after(phase, n_rows, has_new_clusters=named.next_id > fit.next_id)
+        journal.assign(self, memory=named.memory, schedule=schedule)
+        return _Settled(held, outcome, *fit.name(journal, slots, named.ids, named.next_id))
+
+    def _lacks_clusters(self, sizes: dict[int, int], ids_of_removed: Indices) -> bool:
+        """Tell whether there are no clusters, or fewer than k once some rows have left."""
+        k = self.settings.request.k
+        if not (sizes and k):
+            return not sizes
+        names, counts = np.unique(ids_of_removed[ids_of_removed >= 0], return_counts=True)
+        n_emptied = np.count_nonzero(counts == [sizes[name] for name in names.tolist()])
+        return len(sizes) - n_emptied < k
+
+    def _guess(self, placed: _Placed, edit: Edit) -> tuple[Indices, Indices, Signs]:
+        """Return the new and moved rows, the clusters that their neighbours favour, and signs."""
+        held, table = placed.held, placed.held.slot_table
+        if placed.fit is None or held.edges is None:
+            return NO_ROWS, NO_ROWS, Signs()
+        rows = union(placed.taken.arrivals, table.slots[table.find("move", edit.moved_ids)])
+        lists = held.edges.neighbors
+        if not lists.k:
+            return NO_ROWS, NO_ROWS, Signs(is_unplaced=True)
+        guesses = live_clusters.ids_of_neighbors(lists, placed.fit.ids, rows, self.memory)
+        oldest_neighbors = table.id_at[lists.lists[rows, : lists.k]].min(axis=1)
+        looks_new = (oldest_neighbors >= self.memory.first_recent).any()
+        return rows, guesses, Signs(bool((guesses == UNKNOWN).any()), bool(looks_new))
+
+    def _write_guesses(
+        self, held: StreamState, fit: IncrementalFit, rows: Indices, guesses: Indices
+    ) -> tuple[Indices, Indices]:
+        """Give rows those ids. Return the slots whose id changed, and the old ids."""
+        changed, old = fit.name(self._journal, rows, guesses, fit.next_id)
+        if self.settings.alpha is None:
+            return changed, old
+        # At a given alpha, each group is wholly in one cluster at all times.
+        divided = live_clusters.ids_of_groups(fit, held.slot_table.is_used)
+        others, before = fit.name(self._journal, *divided, fit.next_id)
+        changed, firsts = np.unique(np.append(changed, others), return_index=True)
+        old = np.append(old, before)[firsts]
+        is_changed = old != fit.ids[changed]
+        return changed[is_changed], old[is_changed]
+
+    def _new_alpha(self, held: StreamState) -> tuple[StreamState, Survey, Indices]:
+        """Return the rows in a new frame, their survey, and the clusters that a fit would want."""
+        held = held.reframed()
+        survey = Survey.of(held, self.settings)
+        wanted, alpha, price = survey.choose()
+        self._journal.assign(self, scale=Scale(alpha, held.frame, None, price))
+        return held, survey, wanted
+
+    def _solve(self, held: StreamState, start: IncrementalFit | None) -> Outcome:
+        """Solve all rows: closely enough to read their groups, and to within the threshold."""
+        next_id = self._live.fit.next_id if self._live else self.counters.cluster
+        solved = self._policy.solve(held.problem, self.scale.alpha, start, first_id=next_id)
+        return self._restore(held, solved)
+
+    def _certify_given_alpha(self, placed: _Placed) -> tuple[StreamState, Outcome]:
+        held, fit, n_measured = placed.held, placed.fit, self.scale.n_rows
+        n_rows = held.slot_table.n_rows
+        if n_measured is not None and (fit is None or n_rows >= _GROWTH * n_measured):
+            held = held.reframed()
+            self._journal.assign(self, scale=self.scale._replace(n_rows=n_rows))
+        elif fit is not None:
+            return held, self._restore(held, Outcome(fit, "kept"))
+        outcome = self._solve(held, None)
+        outcome.fit.ids[:] = -1 if fit is None else fit.ids
+        return held, outcome
+
+    def _restore(self, held: StreamState, done: Outcome, rewired: Indices = NO_ROWS) -> Outcome:
+        """Bring a fit within the threshold. The result tells of the most work, `done` included."""
+        if self.settings.keeps_tolerance:
+            allowed = (
+                0.9 * self.settings.options.tol * done.fit.terms().objective
+            )  # a solve lowers it
+        else:
+            allowed = allowed_gap(self.threshold(held), held.problem.modulus)
+        n_rows = held.slot_table.n_rows
+        outcome = self._policy.restore(done.fit, self._journal, allowed, n_rows, rewired)
+        return outcome if outcome.method or not done.method else done._replace(fit=outcome.fit)
+
+    # The result is kept, and told.
+
+    def _keep(self, settled: _Settled) -> IncrementalFit:
+        held, outcome = settled.held, settled.outcome
+        if outcome.method or self._live is None:
+            live = Live(held, outcome.fit, outcome.method, outcome.n_iter)
+        else:
+            live = self._live._replace(held=held, fit=outcome.fit)
+        self._journal.assign(self, _live=live, scale=self.scale._replace(frame=held.frame))
+        return outcome.fit
+
+    def _renamings(self, settled: _Settled, arrivals: Indices) -> tuple[Indices, Indices, Indices]:
+        """Return the ids of the new and the relabelled rows, and their old and new clusters."""
+        id_at = settled.held.slot_table.id_at
+        is_old = id_at[settled.renamed] < self.counters.row
+        slots = np.append(settled.renamed[is_old], arrivals)
+        old = np.append(settled.old_ids[is_old], np.full(len(arrivals), -1))
+        return id_at[slots], old, settled.outcome.fit.ids[slots]
+
+    def _count(self, sizes: dict[int, int], growth: dict[int, int], n_new_ids: int) -> None:
+        """Change `sizes` in place, which is safe since an undo forgets them."""
         for name, count in growth.items():
             sizes[name] = sizes.get(name, 0) + count
             if not sizes[name]:
                 del sizes[name]
         next_cluster = self._live.fit.next_id if self._live else self.counters.cluster
-        counters = Counters(self.counters.row + n_skipped + len(ids), next_cluster)
-        journal.assign(self, counters=counters, _sizes=sizes if first_ids is None else None)
-        change = Change(ids, relabelled, bound, action, np.sort(removed), events)
-        journal.commit()
-        return change
-
-    def _in_place(self, edit: Edit, ids: Indices) -> _Placed | None:
-        if self._live is None or not self._live.held.can_take(edit, self.settings.n_neighbors):
-            return None
-        held, fit, settings = self._live.held, self._live.fit, self.settings
-        if not held.has_room(edit):  # with no edit, laying the rows out anew needs no search
-            nothing = Edit.of_insertion(edit.inserted[:0])
-            fresh, previous = held.edited(nothing, NO_ROWS, settings, self.scale.typical)
-            assert fresh is not None
-            edit = edit.renumbered(held.slot_table, fresh.slot_table)
-            held, fit = fresh, fresh.carried(fit, previous, is_named=True)
-        slots = held.take(self._journal, fit, edit, ids, start_alone=settings.alpha is None)
-        if slots is None:
-            self.recovered()
-            self._journal.begin()
-            return None
-        return _Placed(held, fit, *slots, True)
-
-    def _afresh(self, edit: Edit, ids: Indices) -> _Placed | None:
-        """Lay the edited rows out anew, and carry over what the fit knows of them."""
-        fit, known = None, (self.settings, self.scale.typical)
-        if self._live is None:
-            held = StreamState.of(edit.inserted, edit.masses, ids, *known) if len(ids) else None
-        else:
-            held, previous = self._live.held.edited(edit, ids, *known)
-            fit = held.carried(self._live.fit, previous) if held else None
-        if held is None:
-            return None
-        if held.edges and held.edges.typical != self.scale.typical:  # the first that is not 0
-            self._journal.assign(self, scale=self.scale._replace(typical=held.edges.typical))
-        arrivals = held.slot_table.slots[held.slot_table.n_rows - len(ids) : held.slot_table.n_rows]
-        return _Placed(held, fit, arrivals, NO_ROWS, False)
-
-    def _is_due(self, held: StreamState, edit: Edit) -> bool:
-        return self.memory.n_changes + edit.size >= CHOICE_SHARE * held.slot_table.n_rows
-
-    def _rescaled(self, placed: _Placed, edit: Edit) -> bool:
-        """Take the alpha and the scale that the rows call for, if those in force are far off."""
-        held, (alpha, typical, n_measured) = placed.held, self.scale
-        n_rows, is_first = held.slot_table.n_rows, placed.fit is None
-        if n_measured is None:
-            return False
-        if self.settings.alpha is not None:
-            if not (is_first or n_rows >= _GROWTH * n_measured):
-                return False
-            held.rescale(self._journal, typical := held.typical_length())
-        elif is_first or self._is_due(held, edit):
-            now = held.typical_length(SAMPLED_EDGES)
-            is_off = is_first or not typical / _DRIFT <= now <= typical * _DRIFT
-            if is_off:
-                held.rescale(self._journal, typical := held.typical_length())
-            wanted = small_alpha(held.problem)
-            is_short = placed.fit and placed.fit.clusters.count(n_rows) < self._needed(n_rows)
-            if not (is_off or is_short or not alpha / _DRIFT <= wanted <= alpha * _DRIFT):
-                return False
-            alpha = wanted
-        else:
-            return False
-        self._journal.assign(self, scale=Scale(alpha, typical, n_rows))
-        return True
-
-    def _needed(self, n_rows: int) -> int:
-        return enough_groups(n_rows, self.settings.request.k)
-
-    def _allowed(self, held: StreamState, fit: IncrementalFit) -> float:
-        if self.settings.keeps_tolerance:
-            return 0.9 * self.settings.options.tol * fit.terms().objective  # which a solve lowers
-        return allowed_gap(self.threshold(held), held.problem.modulus)
-
-    def _solve(self, placed: _Placed, edit: Edit) -> Outcome:
-        """Bring the fit within the threshold."""
-        held, fit, policy = placed.held, placed.fit, self._policy
-        n_rows, first = held.slot_table.n_rows, None
-        # Only a solve parts a moved row from its group, where the threshold is loose.
-        is_stale = self.settings.is_loose and len(edit.moved) and not placed.is_local
-        if self._rescaled(placed, edit) or fit is None or is_stale:
-            first = solve_for_groups(
-                lambda alpha: policy.solve(
-                    held.problem, alpha, fit, first_id=self.counters.cluster
-                ),
-                self.scale.alpha,
-                lambda found: (
-                    self.settings.alpha is not None
-                    or found.fit.clusters.count(n_rows)
-                    >= min(self._needed(n_rows), held.count_distinct())
-                ),
-            )
-            fit = first.fit
-            self._journal.assign(self, scale=self.scale._replace(alpha=fit.alpha))
-        outcome = policy.restore(fit, self._journal, self._allowed(held, fit), n_rows)
-        return outcome if first is None or outcome.method else first._replace(fit=outcome.fit)
-
-    def _name(
-        self, placed: _Placed, edit: Edit, action: str, former: Indices, sizes: dict[int, int]
-    ) -> tuple[Indices, Indices]:
-        """Give the rows their cluster ids. Return the slots whose id changed, and the old ids."""
-        held, fit, journal = placed.held, placed.fit, self._journal
-        assert fit is not None
-        table, memory, k = held.slot_table, self.memory, self.settings.request.k
-        if not self.settings.chooses:
-            if fit.is_named:
-                return fit.name_changed(journal, placed.arrivals, placed.departures)
-            return fit.name_all(journal, table.slots[table.places()])
-        names, counts = np.unique(former[former >= 0] if k else NO_ROWS, return_counts=True)
-        is_short = k and (len(sizes) < k or any(counts == [sizes[name] for name in names.tolist()]))
-        is_early = False
-        if not (self._is_due(held, edit) or is_short or not sizes):
-            rows, ids = placed.arrivals, placed.arrivals[:0]
-            if held.edges is not None:
-                rows = union(rows, table.slots[table.find("move", edit.moved_ids)])
-                lists = held.edges.neighbors
-                ids = live_clusters.ids_of_neighbors(lists, fit.ids, rows, memory)
-                nearest = table.id_at[lists.lists[rows, : lists.k]]
-                looks_new = nearest.min(axis=1).max(initial=-1) >= memory.first_recent
-                is_early = looks_new and memory.n_changes + edit.size >= memory.hurry_from
-            if not (is_early or (ids == UNKNOWN).any()):
-                return self._follow(placed, rows, ids, edit, action)
-        slots = np.flatnonzero(table.is_used)
-        n_changes = memory.n_changes + edit.size
-        ids, next_id, chosen = live_clusters.choose_again(
-            held, fit, self.settings, memory, slots, n_changes
-        )
-        journal.assign(self, memory=chosen)
-        return fit.name(journal, slots, ids, next_id)
-
-    def _follow(
-        self, placed: _Placed, rows: Indices, ids: Indices, edit: Edit, action: str
-    ) -> tuple[Indices, Indices]:
-        """Write the ids that some rows take from their neighbours, and keep each group whole."""
-        fit, journal = placed.fit, self._journal
-        assert fit is not None
-        journal.assign(
-            self, memory=self.memory._replace(n_changes=self.memory.n_changes + edit.size)
-        )
-        changed, old = fit.name(journal, rows, ids, fit.next_id)
-        if action == "kept" and self.settings.alpha is None:  # new and moved rows are alone
-            return changed, old
-        divided = live_clusters.ids_of_groups(fit, placed.held.slot_table.is_used)
-        others, before = fit.name(journal, *divided, fit.next_id)
-        changed, firsts = np.unique(np.append(changed, others), return_index=True)
-        old = np.append(old, before)[firsts]
-        return changed[old != fit.ids[changed]], old[old != fit.ids[changed]]
+        counters = Counters(self.counters.row + n_new_ids, next_cluster)
+        self._journal.assign(self, counters=counters, _sizes=sizes)

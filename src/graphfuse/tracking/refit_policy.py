@@ -10,9 +10,10 @@ from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import ConvergenceWarning, Start
 from graphfuse.solvers.solver import Solver, warn_unless_converged
+from graphfuse.support.arrays import Indices
 from graphfuse.support.journal import Journal
-from graphfuse.tracking.fit import IncrementalFit
-from graphfuse.tracking.repair import recenter, repair
+from graphfuse.tracking.fit import NO_ROWS, IncrementalFit
+from graphfuse.tracking.repair import recenter, repair, reroute
 
 DEFAULT_SHARE_OF_SPREAD = 1e-3
 # Shares of the allowed gap that a solve goes to. Stopping right at the limit would leave the next
@@ -94,11 +95,21 @@ class RefitPolicy:
         )
 
     def restore(
-        self, fit: IncrementalFit, journal: Journal, allowed: float, n_rows: int
+        self,
+        fit: IncrementalFit,
+        journal: Journal,
+        allowed: float,
+        n_rows: int,
+        rewired: Indices = NO_ROWS,
     ) -> Outcome:
-        """Bring the gap within `allowed`, by the first way that does."""
+        """Bring the gap within `allowed`, by the first way that does.
+
+        `rewired` are the rows whose edges have changed since it last was.
+        """
         if fit.terms().gap <= allowed:
             return Outcome(fit, "kept")
+        if self._is_loose and reroute(fit, journal, rewired, allowed, n_rows):
+            return Outcome(fit, "repaired")
         # Only a quadratic loss has terms by row; and a loose gap is spread thinly over all rows.
         is_local = not (fit.problem.convex or self._is_loose)
         if is_local and repair(fit, journal, allowed, n_rows):

@@ -1,6 +1,7 @@
-"""Lower a fit's gap without solving all rows. Both ways are ours.
+"""Lower a fit's gap without solving all rows. All three ways are ours.
 
 `repair` solves again around the rows with the largest terms of the gap, with all other flows held.
+`reroute` keeps the centres, and leads flows around the edges that a cluster has lost.
 `recenter` keeps the dual, and moves each cluster to where that dual asks for it.
 """
 
@@ -9,11 +10,14 @@ import dataclasses
 import numpy as np
 
 from graphfuse.graphs.components import label_components
+from graphfuse.graphs.weights import edge_lengths
+from graphfuse.kernels.douglas_rachford import pass_excess_on
 from graphfuse.kernels.regions import anchor_centers
 from graphfuse.solvers import certificate
+from graphfuse.solvers.methods.closed_form import aligned_dual
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.solver import Solver
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, put_rows, union
 from graphfuse.support.journal import Journal
 from graphfuse.tracking.fit import IncrementalFit
 from graphfuse.tracking.incidence import Region
@@ -31,6 +35,10 @@ _SPILL = 0.1  # of the gap: about what a region clears besides the terms of its 
 # hardly crosses such an edge; with any other p it turns the edge's flow.
 _SPREAD = {True: (4, 3, 10), False: (3, 2, 2)}
 _REGION_SHARE = 0.25  # of its rows' share of the allowed gap, which a region is solved to
+# The hops around the rows with an excess, and the passes over those edges, in each round.
+_DETOURS = (1, 12), (2, 24), (3, 48), (4, 96)
+_DETOUR_LEVEL = 1e-3  # of the allowed gap: a row with more gets a further round
+_MOST_REROUTED = 0.25  # of the rows; beyond, a solve of everything is as quick
 
 
 def _fusing_together(fit: IncrementalFit) -> list[tuple[int, int]]:
@@ -110,6 +118,53 @@ def _solve_region(fit: IncrementalFit, journal: Journal, region: Region, max_gap
     journal.write(fit.dual, inside, found.dual[:])
     fit.move(journal, rows, x, centers)
     fit.recount(region)
+
+
+def reroute(
+    fit: IncrementalFit, journal: Journal, rewired: Indices, allowed: float, n_rows: int
+) -> bool:
+    """Try to bring the gap within `allowed` by new flows near some rows, and tell if that worked.
+
+    In a long cluster, the flow through a row is far larger than anything that its loss asks for.
+    """
+    room, columns = int(_MOST_REROUTED * n_rows), [(0, fit.x.shape[1])]
+    seeds = rewired
+    for hops, n_passes in _DETOURS:
+        if not 0 < len(seeds) <= room:
+            return False
+        budgets = np.full(len(seeds), hops)
+        rows = fit.incidence.grow(seeds, budgets, fit.centers, columns, 1, room)
+        if len(rows) > room:
+            return False
+        _even_out(fit, journal, fit.incidence.region(rows), n_passes)
+        if fit.terms().gap <= allowed:
+            return True
+        seeds = union(_worst_rows(fit, allowed * _DETOUR_LEVEL)[0])
+    return False
+
+
+def _even_out(fit: IncrementalFit, journal: Journal, region: Region, n_passes: int) -> None:
+    """Align the flows of a region's open edges, and pass the excess on along its closed ones."""
+    problem, rows = fit.problem, region.rows
+    inner = np.flatnonzero(np.maximum(region.local[:, 0], region.local[:, 1]) < len(rows))
+    edges, ends = region.touched[inner], region.local.take(inner, axis=0)
+    centers, form = fit.centers.take(rows, axis=0), problem.form.take(rows)
+    dual, weights = fit.dual.take(edges, axis=0), problem.weights[edges]
+    excess = fit.V.take(rows, axis=0) - 2 * form.diagonal * (form.center - centers)
+    radii = fit.alpha * weights
+    opened = np.flatnonzero(edge_lengths(ends, centers, np.inf))
+    aligned = aligned_dual(ends[opened], centers, problem.p)
+    turn = aligned - dual[opened]
+    excess += certificate.divergence(ends[opened], weights[opened], fit.alpha, turn, len(rows))
+    dual[opened], radii[opened] = aligned, 0
+    closed = np.flatnonzero(radii > 1e-300)
+    closed_ends, closed_dual = ends.take(closed, axis=0), dual.take(closed, axis=0)
+    radii, everywhere = radii[closed], np.ones(excess.shape, bool)
+    for _ in range(n_passes):
+        pass_excess_on(closed_ends, radii, problem.p, everywhere, excess, closed_dual)
+    put_rows(dual, closed, closed_dual)
+    journal.write(fit.dual, edges, dual)
+    fit.recount(region, edges[opened])
 
 
 def _group_means(rows: Floats, weights: Floats, groups: Indices) -> Floats:

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from graphfuse.graphs.weights import edge_lengths, weigh
 from graphfuse.neighbors.lists import NeighborLists
-from graphfuse.solvers.problem import Problem
 from graphfuse.support.arrays import Indices, pair_keys, split_keys, union
 from graphfuse.support.journal import Journal
 from graphfuse.tracking.fit import IncrementalFit
@@ -13,26 +11,16 @@ from graphfuse.tracking.fit import IncrementalFit
 class NeighborEdges:
     """Owns the lists. A new edge takes the slot of one that has just left, or an unused one."""
 
-    def __init__(
-        self, neighbors: NeighborLists, n_edges: int, typical: float, weighting: str
-    ) -> None:
+    def __init__(self, neighbors: NeighborLists, n_edges: int) -> None:
         self.neighbors, self.n_edges = neighbors, n_edges
-        self.typical, self._weighting = typical, weighting
-
-    def rescale(self, journal: Journal, problem: Problem, typical: float) -> None:
-        """Weigh all edges again, by another typical length."""
-        used = np.flatnonzero(problem.edges[:, 0] != problem.edges[:, 1])
-        lengths = edge_lengths(problem.edges.take(used, axis=0), self.neighbors.points)
-        journal.write(problem.weights, used, weigh(lengths, typical, self._weighting))
-        journal.assign(self, typical=typical)
 
     def rewire(
         self, journal: Journal, fit: IncrementalFit, rows: Indices, moved: Indices
     ) -> tuple[Indices, Indices] | None:
         """Redo the edges at ascending `rows`, which hold all whose lists changed or that left.
 
-        Returns the rows whose edges changed, and the edges that are new or at a moved row; or None
-        if there is no room for the new edges.
+        Returns the rows whose edges changed, and the edges that are new or at a moved row, which
+        need a weight; or None if there is no room for the new edges.
         """
         lists, k = self.neighbors.lists, self.neighbors.k
         nearest = lists.take(rows, axis=0)[:, :k]
@@ -58,6 +46,4 @@ class NeighborEdges:
         if len(moved):
             weighed = union(weighed, fit.incidence.region(np.sort(moved)).touched)
         edges = fit.problem.edges.take(weighed, axis=0)
-        lengths = edge_lengths(edges, self.neighbors.points)
-        journal.write(fit.problem.weights, weighed, weigh(lengths, self.typical, self._weighting))
         return np.append(ends[~stays], edges), weighed

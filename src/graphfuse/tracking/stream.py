@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from graphfuse.clustering.fit import ClusteringProblem
 from graphfuse.clustering.request import Request
 from graphfuse.graphs.graph import Graph
 from graphfuse.losses.squared import SquaredLoss
@@ -22,7 +23,7 @@ from graphfuse.support.pickling import State, Versioned
 from graphfuse.support.validation import check_choice
 from graphfuse.tracking import saving
 from graphfuse.tracking.fit import NO_ROWS
-from graphfuse.tracking.live_fit import Change, LiveFit, Scale
+from graphfuse.tracking.live_fit import Change, Live, LiveFit, Scale
 from graphfuse.tracking.slots import Edit, as_rows
 from graphfuse.tracking.stream_state import Settings
 
@@ -45,11 +46,12 @@ class Stream(Versioned, HoldsArrays):
     Parameters
     ----------
     points : array_like of shape (n, d) or (n,)
-        The first rows, which are copied. There may be none. Later DataFrames are matched to the
-        first one by the names of their columns.
+        The first rows, which are copied. There may be none; after an empty list, the next rows set
+        the width. Later DataFrames are matched to the first one by the names of their columns.
     alpha : float, optional
         The strength of fusion. With it, the clusters are the groups that it fuses. Without, the
-        stream keeps a small alpha that suits its rows, and chooses as `ConvexClustering` does.
+        stream keeps the problem of `ConvexClustering` solved, and its clusters follow the large
+        groups of that solution.
     n_neighbors, weights
         As for `knn_graph`. With an `alpha` and over `n_neighbors` first rows, the median length in
         the weights stays that of the first graph. Otherwise it follows the rows.
@@ -57,8 +59,8 @@ class Stream(Versioned, HoldsArrays):
         A fixed graph, instead of the neighbours. Rows can then only move.
     threshold : float, optional
         The largest Frobenius distance allowed from the exact solution. With an `alpha`, the default
-        is 0.001 times the distance of the current rows from their mean. Without, it is half of
-        the median edge length for each row.
+        is 0.001 times the distance of the current rows from their mean. Without, it is 0.05
+        times that, or half of the median edge length for each row if that is more.
     n_clusters, min_cluster_size, label_noise
         As for `ConvexClustering`. Noise has the cluster id -1.
     metric : {"euclidean", "cosine", "haversine"}
@@ -89,6 +91,8 @@ class Stream(Versioned, HoldsArrays):
         check_choice("metric", metric, COMPLETE_METRICS)
         rows = as_rows("points", points)
         self._metric, self._width = metric, rows.shape[1]
+        self._has_width = np.shape(points) != (0,)  # an empty list leaves it to the first rows
+        self._own_centers: Floats | None = None
         names = _column_names(points)
         self._columns = names if names and len(names) == self._width else None
         if graph is not None:
@@ -97,7 +101,8 @@ class Stream(Versioned, HoldsArrays):
         known = alpha, n_neighbors, weights, graph, threshold, Options.from_keywords(options)
         settings = Settings(*known, request, window).checked()
         self._engine = LiveFit(settings, Scale.at_start(settings, len(rows)))
-        self._engine.update(Edit.of_insertion(self._coordinates("points", rows)))
+        if self._has_width:
+            self._engine.update(Edit.of_insertion(self._coordinates("points", rows)))
 
     def _coordinates(self, name: str, rows: Floats) -> Floats:
         if self._metric != "euclidean" and (len(rows) or name == "points"):
@@ -129,6 +134,17 @@ class Stream(Versioned, HoldsArrays):
         live = self._engine.recovered()
         return self._engine.threshold(live.held if live else None)
 
+    @property
+    def problem(self) -> ClusteringProblem:
+        """A copy of what the stream solves: ``(loss, graph, alpha, nodes)``.
+
+        The row ``ids[i]`` is the node ``nodes[i]``. It raises a ValueError if there are no rows.
+        """
+        live = self._engine.recovered()
+        if live is None:
+            raise ValueError("the stream has no rows, so it has no problem")
+        return saving.tracked_problem(live)
+
     def _slots(self, ids: ArrayLike | None) -> Indices:
         table = self._engine.slot_table
         return table.slots[table.places() if ids is None else table.find("ids", ids)]
@@ -151,6 +167,8 @@ class Stream(Versioned, HoldsArrays):
     def centers(self, ids: ArrayLike | None = None) -> Floats:
         """Return a copy of some rows' fused centres; on a sphere, their directions.
 
+        They are those of `snapshot`, and so may take a solve in all columns.
+
         Parameters
         ----------
         ids : array_like of int, optional
@@ -163,8 +181,17 @@ class Stream(Versioned, HoldsArrays):
         slots, live = self._slots(ids), self._engine.recovered()
         if live is None:
             return np.empty((0, self._width)).take(slots, axis=0)
-        centers = CoordinateMap(self._metric).restore(live.fit.centers[slots.ravel()], self._width)
+        by_slot = live.fit.centers if live.held.frame.axes is None else self._worked_out(live)
+        centers = CoordinateMap(self._metric).restore(by_slot[slots.ravel()], self._width)
         return centers.reshape(*slots.shape, self._width)
+
+    def _worked_out(self, live: Live) -> Floats:
+        """Return each slot's centre in the rows' own columns, solving once between two updates."""
+        if self._own_centers is None:
+            centers = np.empty_like(live.held.points)
+            centers[self._slots(None)] = saving.snapshot(live)[2].centers
+            self._own_centers = centers
+        return self._own_centers
 
     def predict(self, rows: ArrayLike) -> Indices:
         """Return the cluster id of the nearest current row, and change nothing.
@@ -179,17 +206,22 @@ class Stream(Versioned, HoldsArrays):
         ndarray of shape (k,)
             It is -1 if the stream has no rows, and with `label_noise` for a row that is far off.
         """
+        if not self._has_width:
+            return np.full(len(as_rows("rows", rows)), -1)
         return self._engine.predict(self._rows("rows", rows, self._columns))
 
     def snapshot(self) -> tuple[SquaredLoss, Graph, Solution]:
-        """Copy out the current problem and its solution, with rows in the order of `ids`.
+        """Copy out the rows, their graph and a solution, with rows in the order of `ids`.
+
+        That is `problem` with its solution, unless `problem` has fewer columns than the rows. Then
+        this call solves in the rows' own columns, at an alpha that is scaled to them.
 
         Returns
         -------
         loss : SquaredLoss
         graph : Graph
         solution : Solution
-            Its labels are the groups, and its alpha is the one in force.
+            Its labels are the groups.
 
         Raises
         ------
@@ -198,7 +230,7 @@ class Stream(Versioned, HoldsArrays):
         """
         if (live := self._engine.recovered()) is None:
             raise ValueError("the stream has no rows, so it has no snapshot")
-        return saving.snapshot(live, self._engine.settings.graph)
+        return saving.snapshot(live)
 
     def update(
         self,
@@ -229,6 +261,16 @@ class Stream(Versioned, HoldsArrays):
             move = (), ()
         elif not isinstance(move, tuple | list) or len(move) != 2:
             raise TypeError("move must be a pair: the ids, and the new values of those rows")
+        if self._has_width or insert is None or np.shape(insert) == (0,):
+            return self._update(insert, move, remove, weights)
+        self._width = as_rows("insert", insert).shape[1]
+        try:
+            return self._update(insert, move, remove, weights)
+        finally:  # the first rows set the width, but only if they got in
+            self._has_width = self._engine.slot_table.n_rows > 0
+            self._width = self._width if self._has_width else 1
+
+    def _update(self, insert: Any, move: Any, remove: Any, weights: Any) -> Change:
         names = self._columns or _column_names(insert) or _column_names(move[1])
         inserted, values = (
             self._rows("insert", insert, names),
@@ -237,13 +279,18 @@ class Stream(Versioned, HoldsArrays):
         edit = Edit.checked(self._engine.slot_table, inserted, weights, move[0], values, remove)
         if self._engine.settings.graph is not None and (len(edit.inserted) or len(edit.removed)):
             raise ValueError("with a fixed graph, rows can only move: insert and remove need none")
+        self._own_centers = None
         change = self._engine.update(edit)
         self._columns = names if names and len(names) == self._width else None
         return change
 
     def _plain_state(self) -> State:
         state = saving.plain_state(self._engine, self._width + (self._metric == "haversine"))
-        return state | {"metric": self._metric, "columns": self._columns}
+        return state | {
+            "metric": self._metric,
+            "columns": self._columns,
+            "has_width": self._has_width,
+        }
 
     def _restore_state(self, saved: State) -> None:
         self._engine, self._metric, self._columns = (
@@ -251,4 +298,5 @@ class Stream(Versioned, HoldsArrays):
             saved["metric"],
             saved["columns"],
         )
+        self._has_width, self._own_centers = saved["has_width"], None
         self._width = saved["points"].shape[1] - (self._metric == "haversine")

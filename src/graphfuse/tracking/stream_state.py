@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphfuse.clustering.posing import pulls_of
 from graphfuse.clustering.request import Request
 from graphfuse.graphs.graph import Graph, adopt, arrays_of
-from graphfuse.graphs.knn import count_neighbors, graph_of_lists
-from graphfuse.graphs.weights import WEIGHTINGS, edge_lengths, typical_length
+from graphfuse.graphs.knn import count_neighbors, undirected_edges
+from graphfuse.graphs.weights import WEIGHTINGS, edge_lengths, typical_length, weigh
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.losses.forms import Quadratic
 from graphfuse.neighbors.kdtree import build_trees
-from graphfuse.neighbors.lists import LOCAL_SHARE, NeighborLists
-from graphfuse.preprocessing.duplicates import number_distinct
+from graphfuse.neighbors.lists import NeighborLists
+from graphfuse.preprocessing.projection import Axes
 from graphfuse.solvers.options import Options, check_alpha
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
@@ -27,7 +28,6 @@ from graphfuse.tracking.rewiring import NeighborEdges
 from graphfuse.tracking.slots import Edit, SlotTable
 
 _HEAVIEST = np.array([1e3])  # of the weights that `knn_graph` gives
-_SAMPLE = 20_000  # edges whose median length stands for that of all
 # Spare slots, as shares of the rows and of the edges. When they run out, all is laid out afresh.
 _SPARE_ROWS, _SPARE_EDGES, _LEAST_SPARE = 0.25, 0.15, 16
 
@@ -74,20 +74,46 @@ class Settings(NamedTuple):
         """Whether clusters are chosen among the groups, and are not the groups themselves."""
         return self.alpha is None or bool(self.request.least_mass) or self.request.marks_noise
 
+    def weights_of(self, lengths: Floats, typical: float) -> Floats:
+        """Weigh edges: as `knn_graph` does if an alpha is given, and else as a fit does."""
+        return (pulls_of if self.alpha is None else weigh)(lengths, typical, self.weighting)
+
     @property
     def is_loose(self) -> bool:
         """Whether the groups are kept only as accurate as clusters need."""
         return self.alpha is None and not (self.threshold or self.keeps_tolerance)
 
 
+class Taken(NamedTuple):
+    """The slots that an edit in place has filled and emptied, and all whose edges it changed."""
+
+    arrivals: Indices
+    departures: Indices
+    rewired: Indices
+
+
+class Frame(NamedTuple):
+    """What turns rows and the lengths of their edges into a problem."""
+
+    typical: float = 0.0  # the length by which weights are scaled; 0 if it is yet to be measured
+    axes: Axes | None = None
+
+    def components(self, points: Floats) -> Floats:
+        """Return the rows of the loss: the same array, unless there are axes."""
+        return points if self.axes is None else self.axes.project(points)
+
+
 @dataclasses.dataclass
 class StreamState:
     """The rows, their graph and the problem on it. An unused slot is a row with no edge."""
 
+    settings: Settings
+    frame: Frame
+    points: Floats  # the row in each slot
     problem: Problem
     slot_table: SlotTable
     edges: NeighborEdges | None  # None with a fixed graph
-    edge_rank: Indices | None  # the place of each edge of a fixed graph
+    ordering: Ordering | None  # of a fixed graph
     scatter: Scatter | None = None
 
     @classmethod
@@ -97,44 +123,69 @@ class StreamState:
         masses: Floats | None,
         ids: Indices,
         settings: Settings,
-        typical: float,
+        frame: Frame,
         old: tuple[NeighborLists, Indices] | None = None,
     ) -> "StreamState":
         """Lay rows out by position. `old` has earlier lists, and each row's place in them or -1."""
         if settings.graph is not None:
             ordering = Ordering.of(*arrays_of(settings.graph), len(points))
-            form = Quadratic(points.take(ordering.order, axis=0), np.ones((1, 1)))
+            points = points.take(ordering.order, axis=0)
+            form = Quadratic(frame.components(points), np.ones((1, 1)))
             problem = _problem(form, ordering.edges, ordering.weights, settings.options)
-            return cls(problem, SlotTable(ids, ordering.rank, len(ids)), None, ordering.edge_rank)
+            table = SlotTable(ids, ordering.rank, len(ids))
+            state = cls(settings, frame, points, problem, table, None, ordering)
+            return state if settings.alpha is not None else state._weighed()
         n, n_jobs = len(points), settings.options.n_jobs
-        order = build_trees([points], resolve_threads(n_jobs))[0][0].order
-        points, k = points.take(order, axis=0), count_neighbors(settings.n_neighbors, n)
-        if old is None:
-            neighbors = NeighborLists.search(points, k, n_jobs)
-        else:
-            neighbors = old[0].follow(points, old[1][order], k, typical)
-        graph, typical = graph_of_lists(neighbors, typical, settings.weighting)
-
-        edges, weights = arrays_of(graph)
+        components = frame.components(points)
+        order = build_trees([components], resolve_threads(n_jobs))[0][0].order
         n_slots = n + int(_SPARE_ROWS * n) + _LEAST_SPARE
+        points = padded(points.take(order, axis=0), n_slots, points[order[n // 2]])
+        if frame.axes is not None:
+            components = padded(components[order], n_slots, components[order[n // 2]])
+        k = count_neighbors(settings.n_neighbors, n)
+        if old is None:
+            neighbors = NeighborLists.search(points[:n], k, n_jobs)
+        else:
+            neighbors = old[0].follow(points[:n], old[1][order], k, frame.typical)
+        edges = undirected_edges(neighbors.lists[:, :k])
         n_places = len(edges) + int(_SPARE_EDGES * len(edges)) + _LEAST_SPARE * k
-        points = padded(points, n_slots, points[n // 2])
         neighbors.make_room(points)
         slots = np.empty(n, np.int64)
         slots[order] = np.arange(n)
         # An unused slot is heavy, so that it does not lower the loss's modulus.
         diagonal = np.ones(1) if masses is None else padded(masses[order], n_slots, masses.max())
-        form = Quadratic(points, diagonal[:, None])
-        return cls(
-            _problem(form, padded(edges, n_places), padded(weights, n_places), settings.options),
-            SlotTable(ids, slots, n_slots),
-            NeighborEdges(neighbors, len(edges), typical, settings.weighting),
-            None,
-        )
+        form = Quadratic(points if frame.axes is None else components, diagonal[:, None])
+        problem = _problem(form, padded(edges, n_places), np.empty(0), settings.options)
+        table, wiring = SlotTable(ids, slots, n_slots), NeighborEdges(neighbors, len(edges))
+        return cls(settings, frame, points, problem, table, wiring, None)._weighed()
+
+    def _weights_of(self, edges: Indices, lengths: Floats) -> Floats:
+        weights = self.settings.weights_of(lengths, self.frame.typical)
+        return weights if self.ordering is None else weights * self.ordering.weights[edges]
+
+    def _weighed(self) -> "StreamState":
+        """Return the state with new weights, and with a typical length if it had none."""
+        edges = self.problem.edges
+        used = np.flatnonzero(edges[:, 0] != edges[:, 1])
+        lengths = edge_lengths(edges.take(used, axis=0), self.components)
+        frame = self.frame._replace(typical=self.frame.typical or typical_length(lengths))
+        state, weights = dataclasses.replace(self, frame=frame), np.zeros(len(edges))
+        weights[used] = state._weights_of(used, lengths)
+        state.problem = dataclasses.replace(self.problem, weights=weights)
+        return state
+
+    def reframed(self) -> "StreamState":
+        """Return the same slots in the frame that suits their rows. A new fit must follow."""
+        if self.settings.alpha is not None:
+            return dataclasses.replace(self, frame=Frame())._weighed()
+        frame = Frame(0.0, Axes.of(self.points[self.slot_table.is_used]))
+        form = self.problem.form._replace(center=frame.components(self.points))
+        problem = dataclasses.replace(self.problem, form=form)
+        return dataclasses.replace(self, frame=frame, problem=problem, scatter=None)._weighed()
 
     @property
-    def points(self) -> Floats:
-        """The row in each slot."""
+    def components(self) -> Floats:
+        """The row of the loss in each slot."""
         return self.problem.form.center
 
     @property
@@ -149,30 +200,14 @@ class StreamState:
     def edges_among(self, slots: Indices) -> tuple[Indices, Floats]:
         """Return the edges in use with their weights, numbering their ends as `slots` does."""
         edges, weights = self.problem.edges, self.problem.weights
-        used = np.flatnonzero(edges[:, 0] != edges[:, 1])
+        used = np.flatnonzero((edges[:, 0] != edges[:, 1]) & (weights > 0))
         rows = next_rows(slots, len(self.points)).astype(np.int32)
         return rows.take(edges.take(used, axis=0)), weights[used]
-
-    def typical_length(self, n_sampled: int = _SAMPLE) -> float:
-        """Return the median length of the edges."""
-        edges = self.problem.edges
-        edges = edges.take(np.flatnonzero(edges[:, 0] != edges[:, 1]), axis=0)
-        some = typical_length(edge_lengths(edges[:: max(1, len(edges) // n_sampled)], self.points))
-        return some or typical_length(edge_lengths(edges, self.points))
-
-    def count_distinct(self) -> int:
-        """Return the number of rows that are not copies."""
-        return int(number_distinct(self.points[self.slot_table.is_used]).max()) + 1
-
-    def rescale(self, journal: Journal, typical: float) -> None:
-        """Weigh a neighbour graph's edges by another typical length. A new fit must follow."""
-        if self.edges is not None:
-            self.edges.rescale(journal, self.problem, typical)
 
     def distance_from_mean(self) -> float:
         """Return the Frobenius distance of the rows from their mean."""
         if self.scatter is None:
-            self.scatter = Scatter(self.points, self.slot_table.is_used)
+            self.scatter = Scatter(self.components, self.slot_table.is_used)
         return self.scatter.value(self.slot_table.n_rows)
 
     def derive(self) -> None:
@@ -181,16 +216,16 @@ class StreamState:
         if self.edges is not None:
             self.edges.neighbors.derive()
 
-    def can_take(self, edit: Edit, n_neighbors: int) -> bool:
+    def can_take(self, edit: Edit) -> bool:
         """Tell whether an edit is small enough to be made in place."""
         if self.edges is None:
             return True
-        table = self.slot_table
+        table, n_neighbors = self.slot_table, self.settings.n_neighbors
         return (
-            edit.size <= max(LOCAL_SHARE * table.n_rows, _LEAST_SPARE / 4)
+            edit.size <= max(self.edges.neighbors.local_share * table.n_rows, _LEAST_SPARE / 4)
             and table.n_rows - edit.size > n_neighbors
             and self.edges.neighbors.k == n_neighbors
-            and self.edges.typical > 0
+            and self.frame.typical > 0
             and (self.is_weighted or edit.masses is None)
         )
 
@@ -200,9 +235,7 @@ class StreamState:
         is_dense = self.edges is None or table.n_rows - edit.size > table.n_slots / 2
         return is_dense and table.n_slots + len(edit.inserted) <= len(self.points)
 
-    def edited(
-        self, edit: Edit, ids: Indices, settings: Settings, typical: float
-    ) -> tuple["StreamState | None", Indices]:
+    def edited(self, edit: Edit, ids: Indices) -> tuple["StreamState | None", Indices]:
         """Return the state after any edit, and the old slot or -1 of each row in order of id."""
         assert self.edges is not None
         kept = np.setdiff1d(self.slot_table.places(), edit.removed, assume_unique=True)
@@ -214,13 +247,11 @@ class StreamState:
             masses = np.append(
                 self.masses(slots), np.ones(len(ids)) if edit.masses is None else edit.masses
             )
-        known = (
-            np.append(self.slot_table.ids[kept], ids),
-            settings,
-            typical,
-            (self.edges.neighbors, previous),
-        )
-        return self.of(rows, masses, *known) if len(rows) else None, previous
+        if not len(rows):
+            return None, previous
+        ids = np.append(self.slot_table.ids[kept], ids)
+        old = self.edges.neighbors, previous
+        return self.of(rows, masses, ids, self.settings, self.frame, old), previous
 
     def carried(
         self, fit: IncrementalFit, previous: Indices, *, is_named: bool = False
@@ -230,42 +261,43 @@ class StreamState:
         by_slot[self.slot_table.slots[: len(previous)]] = previous
         return carry_over(fit, self.problem, by_slot, is_named=is_named)
 
-    def take(
-        self, journal: Journal, fit: IncrementalFit, edit: Edit, ids: Indices, *, start_alone: bool
-    ) -> tuple[Indices, Indices] | None:
-        """Make an edit in place. Return the slots that came and went, or None for lack of room.
-
-        With `start_alone`, new and moved rows start at their own values, as suits a small alpha.
-        """
+    def take(self, journal: Journal, fit: IncrementalFit, edit: Edit, ids: Indices) -> Taken | None:
+        """Make an edit in place, or return None for lack of room."""
         moved = self.slot_table.slots[edit.moved]
         arrivals, departures = self.slot_table.admit(journal, ids, edit.removed)
         leaving, placed = np.append(moved, departures), np.append(moved, arrivals)
         changed = rows = union(leaving, arrivals)
         values = np.concatenate([edit.values, edit.inserted])
         if self.edges is None:
-            journal.write(self.points, moved, values)
+            self._write_rows(journal, moved, values)
             edges = fit.incidence.region(changed).touched
-            rows = union(changed, self.problem.edges.take(edges, axis=0)) if start_alone else rows
         else:
             neighbors = self.edges.neighbors
             shortened = neighbors.remove(journal, leaving)
-            journal.write(self.points, placed, values)
+            self._write_rows(journal, placed, values)
             affected = union(neighbors.add(journal, placed, shortened), departures)
             if (rewired := self.edges.rewire(journal, fit, affected, moved)) is None:
                 return None
             self._place(journal, fit, arrivals, departures, neighbors.lists)
             rows, edges = union(changed, rewired[0]), rewired[1]
+        if self.edges is not None or self.settings.alpha is None:
+            ends = self.problem.edges.take(edges, axis=0)
+            weights = self._weights_of(edges, edge_lengths(ends, self.components))
+            journal.write(self.problem.weights, edges, weights)
+            rows = union(rows, ends)
         if self.is_weighted:
             masses = self.problem.form.diagonal
             journal.write(masses, departures, masses.max())
             journal.write(masses, arrivals, 1.0 if edit.masses is None else edit.masses[:, None])
-        if start_alone:
-            fit.move(journal, placed, values, values)
-            fit.step_from_rest(journal, np.sort(placed), edges)
         fit.recount(fit.incidence.region(rows), edges)
         if self.scatter is not None:
             self.scatter.recount(changed)
-        return arrivals, departures
+        return Taken(arrivals, departures, rows)
+
+    def _write_rows(self, journal: Journal, slots: Indices, values: Floats) -> None:
+        journal.write(self.points, slots, values)
+        if self.frame.axes is not None:
+            journal.write(self.components, slots, self.frame.components(values))
 
     def _place(
         self,
@@ -280,20 +312,17 @@ class StreamState:
         is_old = (nearest >= 0) & (nearest < arrivals[:1, None])
         guides = nearest[np.arange(len(arrivals)), is_old.argmax(axis=1)]
         starts = np.where(
-            is_old.any(axis=1, keepdims=True), fit.centers[guides], self.points[arrivals]
+            is_old.any(axis=1, keepdims=True), fit.centers[guides], self.components[arrivals]
         )
         # A wild row that has left must not go on setting the solver's units.
-        parked = np.repeat(self.points[-1:], len(departures), axis=0)
-        journal.write(self.points, departures, parked)
-        centers = np.concatenate([starts, parked])
+        self._write_rows(journal, departures, np.repeat(self.points[-1:], len(departures), axis=0))
+        centers = np.concatenate([starts, self.components[departures]])
         fit.move(journal, np.append(arrivals, departures), centers, centers)
 
-    def compact(
-        self, fit: IncrementalFit, graph: Graph | None
-    ) -> tuple[Floats, Graph, Start, Indices]:
-        """Return copies of the rows, the graph and the point in the order of the ids, and slots."""
+    def compact(self, fit: IncrementalFit) -> tuple[Graph, Start, Indices]:
+        """Return copies of the graph and the point in the order of the ids, and those slots."""
         slots = self.slot_table.slots[self.slot_table.places()]
-        if graph is None:
+        if self.ordering is None:
             edges, weights = self.problem.edges, self.problem.weights
             rows = next_rows(slots, len(self.points))
             used = np.flatnonzero(edges[:, 0] != edges[:, 1])
@@ -306,10 +335,14 @@ class StreamState:
             dual = fit.dual.take(used[order], axis=0)
             dual[(heads > tails)[order]] *= -1
         else:
-            assert self.edge_rank is not None
-            dual = fit.dual.take(self.edge_rank, axis=0)
-        points, x, centers = (a.take(slots, axis=0) for a in (self.points, fit.x, fit.centers))
-        return points, graph, Start(x, centers, dual, fit.alpha), slots
+            assert self.settings.graph is not None
+            ranks = self.ordering.edge_rank
+            graph = adopt(
+                arrays_of(self.settings.graph)[0], self.problem.weights[ranks], len(slots)
+            )
+            dual = fit.dual.take(ranks, axis=0)
+        x, centers = (a.take(slots, axis=0) for a in (fit.x, fit.centers))
+        return graph, Start(x, centers, dual, fit.alpha), slots
 
 
 def _problem(form: Quadratic, edges: Indices, weights: Floats, options: Options) -> Problem:
