@@ -22,7 +22,9 @@ _LOST_MASS = 0.03  # clusters of so small a share are not worth another solve if
 _RETREATS = (1.25, 1.5, 2, 4, 8, 64, 4096)  # by which alpha falls, one time after another
 
 
-def _without_k(menus: list[Menu], census: Census) -> tuple[Candidate, float]:
+def _without_k(
+    menus: list[Menu], census: Census, present: Indices | None
+) -> tuple[Candidate, float]:
     """Return the clustering that the data suggests, and a price at which it profits most."""
     if census.least_pile:
         unfused = menus[0]
@@ -30,7 +32,7 @@ def _without_k(menus: list[Menu], census: Census) -> tuple[Candidate, float]:
         return Candidate(unfused, unfused.absorption.labels(unfused.merges_below(least))), np.inf
     ballot = Ballot.of(menus, census)
     if ballot is not None and ballot.has_a_split:
-        winner = ballot.winner(census)
+        winner = ballot.winner(census, present)
         return ballot.candidates[winner], ballot.prices[winner]
     whole = max(menus, key=lambda menu: tie_break(menu.fused[-1]))
     return Candidate(whole, whole.absorption.labels()), top_price(census) / 2
@@ -57,13 +59,15 @@ class Choice(NamedTuple):
     price: float  # one that votes for the clusters which are found without k
 
 
-def choose(menus: list[Menu], census: Census, request: Request) -> Choice:
-    """Return the clustering of a path that best meets a request.
+def choose(
+    menus: list[Menu], census: Census, request: Request, present: Indices | None = None
+) -> Choice:
+    """Return the clustering of a path that best meets a request. `present` is as in `winner`.
 
     A long core that has only just fused is slow to certify, since its edges can barely carry their
     flows. So if the cores last, alpha is a late one; unless outliers must stay outside them.
     """
-    chosen, price = _without_k(menus, census)
+    chosen, price = _without_k(menus, census, present)
     masses = sum_by_group(chosen.labels, chosen.menu.graph.masses)
     if request.k and (len(masses) != request.k or masses.min() < request.least_mass):
         chosen = k_clusters(menus, census, request, chosen)

@@ -49,10 +49,6 @@ class Absorption(NamedTuple):
         """Return each group's cluster after some merges, or after all."""
         return label_components(self.pairs[:n_merges], self.n_groups)
 
-    def cores(self) -> Indices:
-        """Return the groups that have joined no other."""
-        return np.delete(np.arange(self.n_groups), self.pairs[:, 0])
-
 
 def cores_like(groups: Indices, labels: Indices, masses: Floats) -> tuple[Indices, Indices]:
     """Return the clusters that hold most of some group, and the heaviest such group of each.

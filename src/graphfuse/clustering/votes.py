@@ -13,11 +13,12 @@ import numpy as np
 from graphfuse.clustering import tuned
 from graphfuse.clustering.candidates import Candidate, Census, Menu
 from graphfuse.graphs.contraction import entropy_of
-from graphfuse.support.arrays import Floats, Indices, dot
+from graphfuse.support.arrays import Floats, Indices, dot, renumber
 
 _PRICES = np.geomspace(1e-5, 1, 100)  # in units of the top one
 _WELL_FUSED = 0.8  # of equal clusterings, the first with this share in cores is quickest to solve
 _SPECK = 0.1  # a far speck still gets so many votes: more than any patches of a plain cloud
+_INCUMBENCY = 0.5  # less lets two clusters flap while they pass each other; more hides changes
 _TIE = 1e-10  # a profit that only breaks ties
 _DENSE_PAIRS = 64  # for each node; a table of so many is filled faster than the nodes are sorted
 
@@ -100,8 +101,18 @@ class Ballot(NamedTuple):
         """Whether some split is cheaper than a cloud with no structure would offer."""
         return self.cheapest < 1
 
-    def winner(self, census: Census) -> int:
-        """Return the place of the clustering that agrees best with the votes."""
+    def winner(self, census: Census, present: Indices | None = None) -> int:
+        """Return the place of the clustering that agrees best with the votes.
+
+        A stream passes the `present` cluster of each sampled node, or -1. A clustering like those
+        then counts its votes several times.
+        """
         power = tuned.FINENESS * np.log(max(census.dimension / 3, 1))
         votes = self.votes * (self.entropies / self.entropies.max()) ** power
-        return int((self.agreements * votes).sum(axis=1).argmax())
+        support = (self.agreements * votes).sum(axis=1)
+        if present is not None and present.max() >= 0:
+            known = np.flatnonzero(present >= 0)
+            labels = renumber(present[known])
+            likeness = [agreement(each.of_sample()[known], labels) for each in self.candidates]
+            support *= 1 + _INCUMBENCY * np.clip(likeness, 0, 1) ** tuned.SHARPNESS
+        return int(support.argmax())

@@ -10,8 +10,8 @@ from graphfuse.support.arrays import Array, Floats, Indices, heaviest_label
 from graphfuse.tracking.events import LAST_FEW
 from graphfuse.tracking.fit import NO_ROWS, IncrementalFit
 from graphfuse.tracking.identity import inherit_ids
-from graphfuse.tracking.steadiness import Reading, read_clusters
-from graphfuse.tracking.stream_state import Settings, StreamState
+from graphfuse.tracking.steadiness import Reading
+from graphfuse.tracking.stream_state import StreamState
 from graphfuse.tracking.survey import Survey
 
 _ESTABLISHED = 20  # recent rows that count as much towards an id as one whose cluster was read
@@ -73,11 +73,9 @@ def ids_of_groups(fit: IncrementalFit, is_used: Array) -> tuple[Indices, Indices
     return rows, owners[groups[rows]]
 
 
-def read_large_groups(
-    held: StreamState, fit: IncrementalFit, settings: Settings, slots: Indices
-) -> Reading:
+def read_large_groups(held: StreamState, fit: IncrementalFit, slots: Indices) -> Reading:
     """Return the clusters of the slots in use, at a caller's own alpha."""
-    groups = fit.clusters.labels(slots)
+    groups, settings = fit.clusters.labels(slots), held.settings
     edges, weights = held.edges_among(slots)
     rows, given = held.points.take(slots, axis=0), None if settings.graph is None else weights
     graph, spacings = contract_by_affinity(rows, held.masses(slots), edges, groups, given)
@@ -85,24 +83,26 @@ def read_large_groups(
     return Reading(labels[groups], radii)
 
 
-def read_steadily(
-    survey: Survey,
-    fit: IncrementalFit,
-    is_established: Array,
-    memory: Memory,
-    price: float,
-    wanted: Indices | None,
-) -> Reading:
-    """Return the clusters of the slots in use, at an alpha that the stream chose."""
-    old = fit.ids[survey.slots]
-    sizes = np.bincount(old + 1, minlength=fit.next_id + 1)[memory.names + 1]
-    spent = memory.names[sizes < LAST_FEW * memory.peaks]  # nothing speaks for keeping these
-    voters = np.flatnonzero(is_established & ~np.isin(old, spent))
+class Past(NamedTuple):
+    """The slots in use, by ascending id, and what is known of their clusters before a reading."""
+
+    slots: Indices
+    row_ids: Indices
+    clusters: Indices  # -1 for noise, and for a new row
+    is_established: Array  # whether that id is more than a guess from the row's neighbours
+
+
+def former_clusters(survey: Survey, past: Past, memory: Memory) -> Indices:
+    """Return each node's cluster at the last reading, or -1."""
+    ids = past.clusters
+    names, sizes = np.unique(ids, return_counts=True)
+    peaks = memory.peak_sizes()
+    # Nothing speaks for keeping a cluster of which only the last few rows are left.
+    spent = names[sizes < LAST_FEW * np.array([peaks.get(name, 0) for name in names.tolist()])]
+    voters = np.flatnonzero(past.is_established & ~np.isin(ids, spent))
     former = np.full(survey.graph.n_groups, -1)
-    former[survey.nodes[voters]] = old[voters]
-    groups = survey.groups_at(fit.alpha) if survey.is_pooled else fit.clusters.labels(survey.slots)
-    labels, radii = read_clusters(survey, groups, former, price, wanted)
-    return Reading(labels[survey.nodes], radii)
+    former[survey.nodes[voters]] = ids[voters]
+    return former
 
 
 class Named(NamedTuple):
@@ -113,21 +113,19 @@ class Named(NamedTuple):
     memory: Memory
 
 
-def name_clusters(
-    reading: Reading, row_ids: Indices, old: Indices, next_id: int, memory: Memory
-) -> Named:
-    """Give each cluster the id that most of its rows had in `old`, or a new one."""
+def name_clusters(reading: Reading, past: Past, next_id: int, memory: Memory) -> Named:
+    """Give each cluster the id that most of its rows had, or a new one."""
     kept = np.flatnonzero(reading.labels >= 0)
     labels = reading.labels[kept]
-    counts = np.where(row_ids[kept] < memory.first_recent, _ESTABLISHED, 1)
-    ids = np.full(len(old), -1)
-    ids[kept], next_id = inherit_ids(old[kept], labels, next_id, counts)
+    counts = np.where(past.is_established[kept], _ESTABLISHED, 1)
+    ids = np.full(len(past.slots), -1)
+    ids[kept], next_id = inherit_ids(past.clusters[kept], labels, next_id, counts)
     id_of_label = np.empty(labels.max(initial=-1) + 1, np.int64)
     id_of_label[labels] = ids[kept]
     order = np.argsort(id_of_label)
     names, before = id_of_label[order], memory.peak_sizes()
     peaks = np.maximum(np.bincount(labels)[order], [before.get(n, 0) for n in names.tolist()])
     radii = np.empty(0) if reading.radii is None else reading.radii[order]
-    first_recent = int(row_ids.max()) + 1
+    first_recent = int(past.row_ids.max()) + 1
     n_first_rows = memory.n_first_rows or first_recent
     return Named(ids, next_id, Memory(first_recent, names, peaks.astype(int), radii, n_first_rows))

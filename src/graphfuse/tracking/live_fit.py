@@ -19,7 +19,7 @@ from graphfuse.support.pickling import Versioned
 from graphfuse.tracking import live_clusters
 from graphfuse.tracking.events import Event, Moves, events_of
 from graphfuse.tracking.fit import NO_ROWS, IncrementalFit
-from graphfuse.tracking.live_clusters import UNKNOWN, Memory
+from graphfuse.tracking.live_clusters import UNKNOWN, Memory, Past
 from graphfuse.tracking.phases import Phase, Schedule, Signs
 from graphfuse.tracking.refit_policy import (
     DEFAULT_SHARE_OF_SPREAD,
@@ -28,6 +28,7 @@ from graphfuse.tracking.refit_policy import (
     allowed_gap,
 )
 from graphfuse.tracking.slots import Edit, SlotTable
+from graphfuse.tracking.steadiness import Reading, fused_share, read_clusters
 from graphfuse.tracking.stream_state import Frame, Settings, StreamState, Taken
 from graphfuse.tracking.survey import Survey
 
@@ -35,6 +36,8 @@ from graphfuse.tracking.survey import Survey
 # spread if that is more. Clusters are read only off solves that are far more accurate.
 _ERROR_A_ROW, _SHARE_OF_SPREAD = 0.5, 0.05
 _READING_TOLERANCE = 1e-4  # of those solves; a tighter one hardly changes a large group
+_MOST_FUSED = 0.1  # of all mass: what may lie in a group of another cluster
+_RETREATS = 4, 4, None  # by which alpha falls while more does
 _YOUNG = 0.25  # of the rows: a cluster of the newest so many is born, wherever they were before
 _GROWTH = 1.25  # of the rows, after which a stream that started from nothing takes their scale
 _NEAR = 2  # times the reach of a row's neighbours: a new row within may take over its cluster
@@ -241,11 +244,13 @@ class LiveFit:
         journal.commit()
         return change
 
-    def take_up(self, held: StreamState, ids: Indices) -> None:
-        """Choose an alpha for rows that have none yet, and keep the cluster id of each slot."""
-        held, _, _ = self._new_alpha(held)
-        outcome = self._solve(held, None)
-        outcome.fit.ids[:] = ids
+    def take_up(self, held: StreamState, clusters: Indices) -> None:
+        """Choose an alpha for rows that have none yet. They keep `clusters`, by ascending id."""
+        held = held.reframed()
+        slots = held.slot_table.slots[: len(clusters)]
+        past = Past(slots, held.slot_table.id_at[slots], clusters, np.ones(len(slots), bool))
+        outcome, _ = self._solve_and_read(held, None, past)
+        outcome.fit.ids[slots] = clusters
         self._keep(_Settled(held, outcome, NO_ROWS, NO_ROWS))
         self._journal.commit()
 
@@ -310,47 +315,66 @@ class LiveFit:
         self, placed: _Placed, edit: Edit, inherited: Indices | None, *, lacks_clusters: bool
     ) -> _Settled:
         """Take one turn of the state machine."""
-        journal, held, fit = self._journal, placed.held, placed.fit
-        n_rows = held.slot_table.n_rows
+        n_rows = placed.held.slot_table.n_rows
         guessed, guesses, signs = self._guess(placed, edit)
         schedule = self.schedule.counting(edit.size)
         phase = schedule.phase(n_rows, signs._replace(lacks_clusters=lacks_clusters))
-        survey = wanted = None
+        if phase is Phase.FOLLOWING:
+            self._journal.assign(self, schedule=schedule)
+            return self._follow_neighbors(placed, guessed, guesses)
+        past = self._past(placed, inherited)
         if self.settings.alpha is not None:
             held, outcome = self._certify_given_alpha(placed)
-        elif phase is Phase.FOLLOWING:
-            assert fit is not None
-            outcome = self._restore(held, Outcome(fit, "kept"), placed.taken.rewired)
+            reading = live_clusters.read_large_groups(held, outcome.fit, past.slots)
         elif phase is Phase.DUE_FOR_A_SOLVE:
-            outcome = self._solve(held, fit)
+            held = placed.held
+            outcome, reading = self._solve_and_read(held, placed.fit, past)
         else:
-            held, survey, wanted = self._new_alpha(held)
-            outcome = self._solve(held, None)
-            outcome.fit.ids[:] = -1 if fit is None else fit.ids
+            held = placed.held.reframed()
+            outcome, reading = self._solve_and_read(held, None, past)
         fit = outcome.fit
-        if phase is Phase.FOLLOWING:
-            journal.assign(self, schedule=schedule)
-            return _Settled(held, outcome, *self._write_guesses(held, fit, guessed, guesses))
-
-        table, first_recent = held.slot_table, self.memory.first_recent
-        slots = table.slots[table.places()]
-        is_established = table.id_at[slots] < first_recent
-        if inherited is not None:
-            journal.write(fit.ids, placed.taken.arrivals[: len(inherited)], inherited)
-            is_established[:] = True
-        if self.settings.alpha is not None:
-            reading = live_clusters.read_large_groups(held, fit, self.settings, slots)
-        else:
-            survey = survey or Survey.of(held, self.settings)
-            reading = live_clusters.read_steadily(
-                survey, fit, is_established, self.memory, self.scale.price, wanted
-            )
-        named = live_clusters.name_clusters(
-            reading, table.id_at[slots], fit.ids[slots], fit.next_id, self.memory
-        )
+        named = live_clusters.name_clusters(reading, past, fit.next_id, self.memory)
         schedule = schedule.after(phase, n_rows, has_new_clusters=named.next_id > fit.next_id)
-        journal.assign(self, memory=named.memory, schedule=schedule)
-        return _Settled(held, outcome, *fit.name(journal, slots, named.ids, named.next_id))
+        self._journal.assign(self, memory=named.memory, schedule=schedule)
+        self._journal.write(fit.ids, past.slots, past.clusters)
+        renamings = fit.name(self._journal, past.slots, named.ids, named.next_id)
+        return _Settled(held, outcome, *renamings)
+
+    def _past(self, placed: _Placed, inherited: Indices | None) -> Past:
+        table = placed.held.slot_table
+        slots = table.slots[table.places()]
+        row_ids = table.id_at[slots]
+        clusters = np.full(len(slots), -1) if placed.fit is None else placed.fit.ids[slots]
+        is_established = row_ids < self.memory.first_recent
+        if inherited is not None:
+            heirs = len(slots) - len(placed.taken.arrivals) + np.arange(len(inherited))
+            clusters[heirs] = inherited
+            is_established[heirs] = True
+        return Past(slots, row_ids, clusters, is_established)
+
+    def _solve_and_read(
+        self, held: StreamState, start: IncrementalFit | None, past: Past
+    ) -> tuple[Outcome, Reading]:
+        """Solve from a `start`; or, with none, at a new alpha. Then read the clusters."""
+        survey = Survey.of(held)
+        former = live_clusters.former_clusters(survey, past, self.memory)
+        wanted = None
+        if start is None:
+            wanted, alpha, price = survey.choose(former)
+            self._journal.assign(self, scale=Scale(alpha, held.frame, None, price))
+        for retreat in _RETREATS:
+            outcome = self._solve(held, start)
+            if survey.is_pooled:
+                groups = survey.groups_at(self.scale.alpha)
+            else:
+                groups = outcome.fit.clusters.labels(past.slots)
+            labels, radii = read_clusters(survey, groups, former, self.scale.price, wanted)
+            if not retreat or fused_share(groups, labels, survey.graph.masses) <= _MOST_FUSED:
+                break
+            # The solution has fused clusters that are to stay apart, so alpha is too large.
+            start = outcome.fit
+            self._journal.assign(self, scale=self.scale._replace(alpha=self.scale.alpha / retreat))
+        return outcome, Reading(labels[survey.nodes], radii)
 
     def _lacks_clusters(self, sizes: dict[int, int], ids_of_removed: Indices) -> bool:
         """Tell whether there are no clusters, or fewer than k once some rows have left."""
@@ -375,28 +399,24 @@ class LiveFit:
         looks_new = (oldest_neighbors >= self.memory.first_recent).any()
         return rows, guesses, Signs(bool((guesses == UNKNOWN).any()), bool(looks_new))
 
-    def _write_guesses(
-        self, held: StreamState, fit: IncrementalFit, rows: Indices, guesses: Indices
-    ) -> tuple[Indices, Indices]:
-        """Give rows those ids. Return the slots whose id changed, and the old ids."""
-        changed, old = fit.name(self._journal, rows, guesses, fit.next_id)
+    def _follow_neighbors(self, placed: _Placed, rows: Indices, guesses: Indices) -> _Settled:
+        """Certify the fit with the least work, and give some rows the ids that were guessed."""
+        journal = self._journal
         if self.settings.alpha is None:
-            return changed, old
+            assert placed.fit is not None
+            outcome = self._restore(placed.held, Outcome(placed.fit, "kept"), placed.taken.rewired)
+            renamings = outcome.fit.name(journal, rows, guesses, outcome.fit.next_id)
+            return _Settled(placed.held, outcome, *renamings)
+        held, outcome = self._certify_given_alpha(placed)
+        fit = outcome.fit
+        changed, old = fit.name(journal, rows, guesses, fit.next_id)
         # At a given alpha, each group is wholly in one cluster at all times.
         divided = live_clusters.ids_of_groups(fit, held.slot_table.is_used)
-        others, before = fit.name(self._journal, *divided, fit.next_id)
+        others, before = fit.name(journal, *divided, fit.next_id)
         changed, firsts = np.unique(np.append(changed, others), return_index=True)
         old = np.append(old, before)[firsts]
         is_changed = old != fit.ids[changed]
-        return changed[is_changed], old[is_changed]
-
-    def _new_alpha(self, held: StreamState) -> tuple[StreamState, Survey, Indices]:
-        """Return the rows in a new frame, their survey, and the clusters that a fit would want."""
-        held = held.reframed()
-        survey = Survey.of(held, self.settings)
-        wanted, alpha, price = survey.choose()
-        self._journal.assign(self, scale=Scale(alpha, held.frame, None, price))
-        return held, survey, wanted
+        return _Settled(held, outcome, changed[is_changed], old[is_changed])
 
     def _solve(self, held: StreamState, start: IncrementalFit | None) -> Outcome:
         """Solve all rows: closely enough to read their groups, and to within the threshold."""

@@ -161,10 +161,8 @@ def engine_of(saved: State) -> LiveFit:
     held = _rows_of(saved, loss, settings, frame)
     names = np.array(saved["cluster_ids"], np.int64).reshape(n)
     if solution is None:
-        by_slot = np.full(len(held.points), -1)
-        by_slot[held.slot_table.slots[:n]] = names
         engine = LiveFit(settings, scale, counters, memory, schedule)
-        engine.take_up(held, by_slot)
+        engine.take_up(held, names)
         return engine
     start = Start.checked("solution", solution, len(graph.edges), (n, held.components.shape[1]))
     if held.ordering is None:

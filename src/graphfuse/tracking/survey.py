@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.candidates import Census, list_menus
+from graphfuse.clustering.candidates import Census, list_menus, sample_nodes
 from graphfuse.clustering.choosing import Choice, choose
 from graphfuse.clustering.geometry import spacings_and_dimension
 from graphfuse.clustering.group_graph import GroupGraph
@@ -18,7 +18,7 @@ from graphfuse.solvers.options import Options
 from graphfuse.solvers.solver import Solver
 from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, Indices
-from graphfuse.tracking.stream_state import Settings, StreamState
+from graphfuse.tracking.stream_state import StreamState
 
 _CROWDED = 0.2  # of the edges: with more between copies, the graph says little about the rest
 
@@ -61,8 +61,9 @@ class Survey(NamedTuple):
     options: Options
 
     @classmethod
-    def of(cls, held: StreamState, settings: Settings) -> "Survey":
+    def of(cls, held: StreamState) -> "Survey":
         """Take the stream's own graph; or one of the distinct rows, if copies crowd it."""
+        settings = held.settings
         slots = held.slot_table.slots[held.slot_table.places()]
         masses = held.masses(slots)
         graph = GroupGraph.of(held.components.take(slots, axis=0), masses, *held.edges_among(slots))
@@ -92,10 +93,10 @@ class Survey(NamedTuple):
     def _workspace(self) -> Workspace:
         return Workspace(problem_of(self.graph, self.options.p), self.options, keeps_dual=False)
 
-    def choose(self) -> Choice:
-        """Follow the path, and choose as a fit does."""
+    def choose(self, former: Indices) -> Choice:
+        """Follow the path, and choose as a fit does. `former` has each node's cluster, or -1."""
         menus = list_menus(self._workspace(), self.census, self.request.k, self.graph.volumes)
-        return choose(menus, self.census, self.request)
+        return choose(menus, self.census, self.request, former[sample_nodes(self.graph.masses)])
 
     def groups_at(self, alpha: float) -> Indices:
         """Solve a pooled survey's own problem, and return the group of each node."""
