@@ -16,7 +16,7 @@ from graphfuse.support.arrays import Floats, Indices, heaviest_label, sum_by_gro
 
 Found = TypeVar("Found")
 
-_BEFORE_THE_END = 3  # a loose path may see a merge late by nearly this factor
+_BEFORE_THE_END = 5  # the path may see a merge late by its widest step, and a little more
 _LATEST = 256  # times the alpha of the chosen level; edges then have ample room
 _LOST_MASS = 0.03  # clusters of so small a share are not worth another solve if they have fused
 _RETREATS = (1.25, 1.5, 2, 4, 8, 64, 4096)  # by which alpha falls, one time after another

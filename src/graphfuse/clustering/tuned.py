@@ -18,6 +18,9 @@ LEAST_FUSED = 0.3
 TOP_PRICE = 0.04
 # What a small graph adds to it, since there a row's neighbours span much of its cluster.
 TOP_PRICE_PER_EDGE = 0.25
+# Times the least core's size to the power -2 / dimension: a price that cuts any cloud into patches
+# of that size. Higher ones would all vote for those patches, so in tall data this is the top.
+PATCH_PRICE = 0.7
 # Of the top price. A cheaper split is a gap, and earns no more votes for being wider.
 LOWEST_PRICE = 3e-4
 # In over three dimensions the cheapest splits only part families of clusters, so finer clusterings

@@ -41,7 +41,9 @@ def tie_break(fused: Floats) -> Floats:
 
 def top_price(census: Census) -> float:
     """Return the price above which a split cuts too much to be real."""
-    return tuned.TOP_PRICE + tuned.TOP_PRICE_PER_EDGE * census.n_edges / census.n_nodes**1.5
+    top = tuned.TOP_PRICE + tuned.TOP_PRICE_PER_EDGE * census.n_edges / census.n_nodes**1.5
+    smallest_patch = census.least_core * census.n_nodes
+    return min(top, tuned.PATCH_PRICE * smallest_patch ** (-2 / max(census.dimension, 2)))
 
 
 def _offers(menu: Menu, census: Census) -> Indices:

@@ -5,6 +5,7 @@ import numpy as np
 from graphfuse.kernels.lists import add_to_lists, drop_from_lists, measure_lists
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.neighbors.dynamic_tree import DynamicTree
+from graphfuse.neighbors.flat_index import FlatIndex
 from graphfuse.neighbors.search import drop_self, exact_search
 from graphfuse.support.arrays import Floats, Indices, next_rows, padded, union
 from graphfuse.support.journal import Journal
@@ -13,6 +14,7 @@ _LOCAL_SHARE = 0.05  # of the rows; for more changes, one search of everything i
 _LOCAL_IF_WIDE = 0.2  # since the tree then saves little
 _SPARE = 5  # candidates beyond the neighbours, so that losing one seldom needs a search
 _WIDE = 32  # features; a search of the tree then reads much of it
+_VERY_WIDE = 64  # features; products with all rows are then quicker than the tree
 _WORTH_A_SCAN = 1000  # leaving values, from which one scan of all lists is quicker than searches
 _JUMP = 0.05  # a row that moves further than this, in typical edge lengths, counts as new
 
@@ -43,7 +45,7 @@ class NeighborLists:
             self.reaches, self.n_searched = reaches, 0
             beyond = self.distances > reaches[:, None]
             self.lists[beyond], self.distances[beyond] = -1, np.inf
-        self._index: DynamicTree | None = None
+        self._index: DynamicTree | FlatIndex | None = None
 
     @classmethod
     def search(cls, points: Floats, k: int, n_jobs: int | None) -> "NeighborLists":
@@ -65,7 +67,7 @@ class NeighborLists:
         reaches = self.reaches[previous] - moves - moves.max(initial=0, where=~jumped)
         new = NeighborLists(points, k, known, self._n_jobs, np.where(jumped, -1, reaches))
         journal = Journal()
-        new._enter(journal, np.flatnonzero(jumped))
+        new._enter(journal, np.flatnonzero(jumped), np.empty(0, np.int64))
         new._refill(journal, np.arange(len(points)))
         return new
 
@@ -86,13 +88,14 @@ class NeighborLists:
         self._index = None
 
     @property
-    def index(self) -> DynamicTree:
-        """The tree of the rows in use."""
+    def index(self) -> DynamicTree | FlatIndex:
+        """The index of the rows in use."""
         if self._index is None:
             rows = np.flatnonzero(self.is_used)
-            self._index = DynamicTree(
-                self.points, rows, self.reaches, resolve_threads(self._n_jobs)
-            )
+            if self.points.shape[1] >= _VERY_WIDE and len(rows):
+                self._index = FlatIndex.of(self.points, rows, self.reaches)
+            n_threads = resolve_threads(self._n_jobs)
+            self._index = self._index or DynamicTree(self.points, rows, self.reaches, n_threads)
         return self._index
 
     def remove(self, journal: Journal, rows: Indices) -> Indices:
@@ -122,15 +125,23 @@ class NeighborLists:
         journal.write(self.is_used, rows, True)
         if self._index and not self._index.add(rows, self.points.take(rows, axis=0)):
             self._index = None
-        reached, shortened = self._enter(journal, rows), shortened[self.is_used[shortened]]
-        self._refill(journal, shortened)
+        shortened = shortened[self.is_used[shortened]]
+        short = shortened[self.lists[shortened, self.k - 1] < 0] if self.k else shortened[:0]
+        reached = self._enter(journal, rows, np.setdiff1d(short, rows, assume_unique=True))
         return union(rows, reached, shortened)
 
-    def _enter(self, journal: Journal, rows: Indices) -> Indices:
-        """Give rows of the index their lists, and their places in the lists that reach them."""
+    def _enter(self, journal: Journal, new: Indices, short: Indices) -> Indices:
+        """Give new rows of the index their lists, and their places in the lists that reach them.
+
+        The same search gives new lists to some `short` rows.
+        """
+        rows = np.append(new, short)
         if not len(rows):
             return rows
+        self.index.set_reaches(short, np.full(len(short), -1.0))
         lists, distances, hits, lengths = self.index.probe(rows, self.k + _SPARE)
+        is_new = ~np.isin(hits[:, 1], short)
+        hits, lengths = hits[is_new], lengths[is_new]
         self._write(journal, rows, lists, distances, distances[:, -2])
         self.n_searched += len(rows)
         places = np.searchsorted(owners := union(hits[:, 0]), hits[:, 0])

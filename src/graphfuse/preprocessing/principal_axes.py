@@ -20,7 +20,7 @@ def _blas() -> Any:
 @contextlib.contextmanager
 def blas_threads(n_threads: int) -> Iterator[None]:
     """Limit the threads of matrix products."""
-    too_many = any(library["num_threads"] > n_threads for library in _blas().info())
+    too_many = any(library.num_threads > n_threads for library in _blas().lib_controllers)
     with _blas().limit(limits=n_threads) if too_many else contextlib.nullcontext():
         yield
 

@@ -34,7 +34,7 @@ from graphfuse.tracking.survey import Survey
 
 # With no alpha, the default error for each row: in typical edge lengths, or as a share of the rows'
 # spread if that is more. Clusters are read only off solves that are far more accurate.
-_ERROR_A_ROW, _SHARE_OF_SPREAD = 0.5, 0.05
+_ERROR_A_ROW, _SHARE_OF_SPREAD = 0.5, 0.1
 _READING_TOLERANCE = 1e-4  # of those solves; a tighter one hardly changes a large group
 _MOST_FUSED = 0.1  # of all mass: what may lie in a group of another cluster
 _RETREATS = 4, 4, None  # by which alpha falls while more does

@@ -11,7 +11,9 @@ import numpy as np
 
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.weights import edge_lengths
-from graphfuse.kernels.douglas_rachford import pass_excess_on
+from graphfuse.kernels.detours import even_out
+from graphfuse.kernels.jit import columns_of
+from graphfuse.kernels.projections import make_feasible
 from graphfuse.kernels.regions import anchor_centers
 from graphfuse.solvers import certificate
 from graphfuse.solvers.methods.closed_form import aligned_dual
@@ -36,8 +38,9 @@ _SPILL = 0.1  # of the gap: about what a region clears besides the terms of its 
 _SPREAD = {True: (4, 3, 10), False: (3, 2, 2)}
 _REGION_SHARE = 0.25  # of its rows' share of the allowed gap, which a region is solved to
 # The hops around the rows with an excess, and the passes over those edges, in each round.
-_DETOURS = (1, 12), (2, 24), (3, 48), (4, 96)
-_DETOUR_LEVEL = 1e-3  # of the allowed gap: a row with more gets a further round
+_DETOURS = (1, 24), (2, 32), (3, 64)
+_DETOUR_LEVEL = 2e-4  # of the allowed gap: a row with more gets a further round
+_LEAST_GAIN = 0.7  # of the gap: if a round leaves more, the rest is no matter of detours
 _MOST_REROUTED = 0.25  # of the rows; beyond, a solve of everything is as quick
 
 
@@ -136,9 +139,11 @@ def reroute(
         rows = fit.incidence.grow(seeds, budgets, fit.centers, columns, 1, room)
         if len(rows) > room:
             return False
+        before = fit.terms().gap
         _even_out(fit, journal, fit.incidence.region(rows), n_passes)
-        if fit.terms().gap <= allowed:
-            return True
+        gap = fit.terms().gap
+        if gap <= allowed or gap > _LEAST_GAIN * before:
+            return gap <= allowed
         seeds = union(_worst_rows(fit, allowed * _DETOUR_LEVEL)[0])
     return False
 
@@ -154,15 +159,21 @@ def _even_out(fit: IncrementalFit, journal: Journal, region: Region, n_passes: i
     radii = fit.alpha * weights
     opened = np.flatnonzero(edge_lengths(ends, centers, np.inf))
     aligned = aligned_dual(ends[opened], centers, problem.p)
+    if problem.p == 1:  # an open edge may still be closed in some columns
+        is_closed = np.equal(*centers.take(ends[opened].T, axis=0))
+        aligned[is_closed] = dual[opened][is_closed]
     turn = aligned - dual[opened]
     excess += certificate.divergence(ends[opened], weights[opened], fit.alpha, turn, len(rows))
     dual[opened], radii[opened] = aligned, 0
     closed = np.flatnonzero(radii > 1e-300)
-    closed_ends, closed_dual = ends.take(closed, axis=0), dual.take(closed, axis=0)
-    radii, everywhere = radii[closed], np.ones(excess.shape, bool)
-    for _ in range(n_passes):
-        pass_excess_on(closed_ends, radii, problem.p, everywhere, excess, closed_dual)
-    put_rows(dual, closed, closed_dual)
+    radii = radii[closed]
+    flows = dual.take(closed, axis=0) * radii[:, None]
+    mobilities = 1 / form.mean_curvatures
+    offsets, closed_ends = excess * mobilities[:, None], ends.take(closed, axis=0)
+    even_out(columns_of(dual.shape[1]), closed_ends, radii, mobilities, offsets, flows, n_passes)
+    flows /= radii[:, None]
+    make_feasible(1, flows, problem.p)  # the bounds were those of p = 1, which are the widest
+    put_rows(dual, closed, flows)
     journal.write(fit.dual, edges, dual)
     fit.recount(region, edges[opened])
 

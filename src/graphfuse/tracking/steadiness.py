@@ -162,8 +162,11 @@ def read_clusters(
     """Return the clusters of a solution's groups. A path that was just followed gives `wanted`."""
     masses, request, census = survey.graph.masses, survey.request, survey.census
     least = (census.least_pile or census.least_core) * masses.sum() * (1 - 1e-9)
-    pieces = _Pieces.of(survey, groups, former, least)
-    if wanted is not None and former.max() < 0:
+    is_first = former.max() < 0
+    pieces = _Pieces.of(
+        survey, groups, wanted if is_first and wanted is not None else former, least
+    )
+    if is_first and wanted is not None:
         clusters = clusters_like(wanted, pieces.of_nodes, masses, pieces.graph, request)
     elif request.k:
         clusters = _k_clusters(survey, pieces, wanted)
@@ -172,7 +175,7 @@ def read_clusters(
         clusters = clusters_of(pieces.loyal_graph(), cores, request)
     labels, radii = clusters.labels, None
     if request.marks_noise:
-        margins = np.where(pieces.owners < 0, _NOISE_MARGIN, -_NOISE_MARGIN) * (former.max() >= 0)
+        margins = np.where(pieces.owners < 0, _NOISE_MARGIN, -_NOISE_MARGIN) * (not is_first)
         fences = noise_fences(survey.spacings, labels[pieces.of_nodes], np.ones(len(masses)))
         spacings = pieces.spacings + margins
         labels, radii = with_noise(pieces.graph, clusters, spacings, fences, request.least_mass)

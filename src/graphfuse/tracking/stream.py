@@ -59,7 +59,7 @@ class Stream(Versioned, HoldsArrays):
         A fixed graph, instead of the neighbours. Rows can then only move.
     threshold : float, optional
         The largest Frobenius distance allowed from the exact solution. With an `alpha`, the default
-        is 0.001 times the distance of the current rows from their mean. Without, it is 0.05
+        is 0.001 times the distance of the current rows from their mean. Without, it is 0.1
         times that, or half of the median edge length for each row if that is more.
     n_clusters, min_cluster_size, label_noise
         As for `ConvexClustering`. Noise has the cluster id -1.

@@ -1,0 +1,36 @@
+"""Even out the error of a dual along some edges, by successive over-relaxation."""
+
+import numpy as np
+
+from graphfuse.kernels.jit import Columns, count_columns, kernel
+from graphfuse.support.arrays import Floats, Indices
+
+_STRIDE = 1.4  # times the exact step of an edge
+
+
+@kernel
+def even_out(
+    columns: Columns,
+    edges: Indices,
+    bounds: Floats,
+    mobilities: Floats,
+    offsets: Floats,
+    flows: Floats,
+    n_passes: int,
+) -> None:
+    """Change flows within their bounds, so that the `offsets` of each edge's ends become equal.
+
+    A flow raises the offset of its head, and lowers that of its tail, by their `mobilities`.
+    """
+    d = count_columns(columns, flows.shape[1])
+    for _ in range(n_passes):
+        for k in range(len(edges)):
+            head, tail = np.uint32(edges[k, 0]), np.uint32(edges[k, 1])
+            at_head, at_tail = mobilities[head], mobilities[tail]
+            step = _STRIDE / (at_head + at_tail)
+            for column in range(d):
+                old = flows[k, column]
+                wanted = old + step * (offsets[tail, column] - offsets[head, column])
+                flows[k, column] = new = max(-bounds[k], min(wanted, bounds[k]))
+                offsets[head, column] += at_head * (new - old)
+                offsets[tail, column] -= at_tail * (new - old)
