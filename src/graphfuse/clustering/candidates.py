@@ -11,6 +11,7 @@ from graphfuse.clustering.group_graph import GroupGraph, volumes_of
 from graphfuse.graphs.contraction import ContractedGraph
 from graphfuse.paths.agglomeration import Level, agglomerate
 from graphfuse.paths.grid import fusion_thresholds
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 
@@ -84,8 +85,9 @@ class Candidate(NamedTuple):
         return self.labels[self.menu.level.of_nodes()]
 
 
-def first_alpha(thresholds: Floats) -> float:
-    """Return an alpha at which close pairs fuse, from the fusion thresholds of some edges."""
+def first_alpha(problem: Problem) -> float:
+    """Return an alpha at which only close pairs fuse."""
+    thresholds = fusion_thresholds(problem, _SAMPLED_EDGES)
     if not len(thresholds):
         return 1.0
     quartile = len(thresholds) // 4
@@ -129,7 +131,7 @@ def list_menus(
     if census.least_pile:  # the level before any fusion must be truly that
         alpha = min(fusion_thresholds(problem), default=1.0)
     else:
-        alpha = first_alpha(fusion_thresholds(problem, _SAMPLED_EDGES))
+        alpha = first_alpha(problem)
     levels = agglomerate(work, alpha)
     menus = []
     stage: ContractedGraph | None = None

@@ -8,7 +8,7 @@ from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.islands import attach_islands, heaviest
 from graphfuse.clustering.request import Request
 from graphfuse.graphs.components import is_cut, label_components
-from graphfuse.kernels.communities import agglomerate
+from graphfuse.kernels.merging import merge_light_parts
 from graphfuse.support.arrays import Floats, Indices, renumber, sum_by_group
 
 _MOVES_A_CLUSTER = 20  # after so many, the floor is taken to be out of reach
@@ -17,11 +17,9 @@ _MOVES_A_CLUSTER = 20  # after so many, the floor is taken to be out of reach
 def merge_until(graph: GroupGraph, labels: Indices, sizes: Floats, enough: float) -> Indices:
     """Merge each cluster whose size is not enough with its neighbours, until it is or has none."""
     volumes = sum_by_group(labels, graph.volumes)
-    pairs, heights = np.empty((len(volumes), 2), np.int32), np.empty(len(volumes))
-    sizes = sizes.astype(np.float64)
-    count = agglomerate(
-        graph.edges, graph.weights, labels, volumes, sizes, float(enough), False, pairs, heights
-    )
+    pairs = np.empty((len(volumes), 2), np.int32)
+    sizes, enough = sizes.astype(np.float64), float(enough)
+    count = merge_light_parts(graph.edges, graph.weights, labels, volumes, sizes, enough, pairs)
     return label_components(pairs[:count], len(volumes))[labels]
 
 

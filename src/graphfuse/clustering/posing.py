@@ -35,12 +35,11 @@ def pulls_of(lengths: Floats, unit: float, weighting: str) -> Floats:
     return pulls
 
 
-def least_pile(counts: Indices | Floats, n_neighbors: int) -> float:
+def least_pile(counts: Indices | Floats, n_rows: int, n_neighbors: int) -> float:
     """Return the share of the rows that makes a pile of copies, or 0 unless most rows are in one.
 
     A pile holds more copies than a row has neighbours, and than there could be such piles.
     """
-    n_rows = float(counts.sum())
     least = max(n_rows**0.5, n_neighbors + 1)
     return least / n_rows if counts[counts >= least].sum() >= _MOSTLY * n_rows else 0.0
 
@@ -63,7 +62,7 @@ class Posed(NamedTuple):
         nodes, edges, lengths = sample.nodes().pooled().with_edges(n_neighbors, n_jobs, k or 1)
         owners = nodes.of_rows[sample.owners(resolve_threads(n_jobs))]
         posed = cls.of(nodes, edges, lengths, owners, weighting)
-        piles = least_pile(np.bincount(nodes.of_rows), n_neighbors)
+        piles = least_pile(np.bincount(nodes.of_rows), len(nodes.of_rows), n_neighbors)
         return posed._replace(census=posed.census._replace(least_pile=piles))
 
     @classmethod

@@ -1,24 +1,35 @@
-"""Clusters of a Dask array: a graph, one certified solve for the groups, and the fit's rule."""
+"""Clusters of a Dask array: the stages of a job, which gives what a fit in one process does."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.communities.group_graph import GroupGraph
-from graphfuse.clustering.communities.groups import enough_groups, solve_for_groups
-from graphfuse.clustering.communities.rule import Request, choose_clusters, keep_large_groups
-from graphfuse.distributed import contraction
+from graphfuse.clustering.candidates import Census
+from graphfuse.clustering.choosing import Attempt, solve_until_wanted
+from graphfuse.clustering.given_alpha import affinities_of, keep_large_groups
+from graphfuse.clustering.request import Request
 from graphfuse.distributed.certificate import pieces_of
+from graphfuse.distributed.choosing import choose_on_path, clusters_in_solution
 from graphfuse.distributed.chunks import as_dask_table, assemble
-from graphfuse.distributed.joining import Groups, count_marks, find_groups, first_rows
-from graphfuse.distributed.knn import Network, Recipe, Senders, build_network
+from graphfuse.distributed.contraction import (
+    Contracted,
+    Measured,
+    by_name,
+    first_column,
+    look_up,
+    measure,
+)
+from graphfuse.distributed.joining import Groups, find_groups, number_groups
+from graphfuse.distributed.knn import Network, Recipe, Senders, build_network, lengths_of
 from graphfuse.distributed.parts import Part, Parts
+from graphfuse.distributed.posing import pose
 from graphfuse.distributed.rounds import solve_parts
 from graphfuse.distributed.stages import Result, Stages
-from graphfuse.distributed.workers import Workers, item
+from graphfuse.distributed.workers import Futures, Workers
 from graphfuse.graphs.contraction import pool_rows
 from graphfuse.preprocessing.coordinates import CoordinateMap
 from graphfuse.solvers.options import Options, check_alpha
@@ -105,7 +116,14 @@ class Certificate(NamedTuple):
     gap: float
     converged: bool
     n_iter: int
-    n_groups: int
+
+    @classmethod
+    def of(cls, figures: dict[str, Any]) -> "Certificate":
+        """Take them from those of a stage."""
+        return cls(*(figures[name] for name in cls._fields))
+
+
+Report = Callable[[Progress], object] | None
 
 
 def _graph_stage(workers: Workers, X: Any, settings: Settings) -> Result:
@@ -119,56 +137,95 @@ def _graph_stage(workers: Workers, X: Any, settings: Settings) -> Result:
     return futures, {"bounds": bounds, "typical": typical}
 
 
-def _groups_stage(
-    network: Network, settings: Settings, report: Callable[[Progress], object] | None
-) -> Result:
-    parts, workers, options = network.parts, network.parts.workers, settings.options
-
-    def solve(alpha: float) -> Result:
-        found = solve_parts(parts, network.tables, alpha, options, report)
-        groups = find_groups(parts, workers.map(pieces_of, found.points))
-        count = workers.gather(workers.submit(count_marks, first_rows(parts, groups)))
-        figures = found.objective, found.gap, found.converged, found.n_iter
-        return {"groups": groups}, Certificate(alpha, *figures, count)._asdict()
-
-    if settings.alpha is not None:
-        return solve(settings.alpha)
-    n_nodes, n_edges = contraction.count_nodes_and_edges(network)
-    alpha = contraction.small_alpha(network, options.p, n_edges)
-    needed = enough_groups(n_nodes, settings.request.k)
-    return solve_for_groups(solve, alpha, lambda result: result[1]["n_groups"] >= needed)
+def _solve(
+    parts: Parts, tables: Futures, alpha: float, options: Options, report: Report
+) -> tuple[Futures, Certificate]:
+    """Return each part's `Groups` in a certified solution, and its figures."""
+    found = solve_parts(parts, tables, alpha, options, report)
+    groups = find_groups(parts, parts.workers.map(pieces_of, found.points))
+    return groups, Certificate(alpha, found.objective, found.gap, found.converged, found.n_iter)
 
 
-def _choose(
-    contracted: tuple[Indices, GroupGraph], settings: Settings
-) -> tuple[tuple[Indices, Indices], Floats]:
-    """Return the nodes' names with their labels, and the clusters' centres."""
-    (names, graph), request = contracted, settings.request
-    labels: Indices = np.arange(len(names))
-    if settings.alpha is None:
-        # Along the first column, as in one process: the order of the rows then hardly matters.
-        ranks = np.argsort(np.argsort(graph.means[:, 0], kind="stable"))
-        labels = choose_clusters(graph.contract(ranks), request, with_levels=False).labels[ranks]
-    elif request.least_mass or request.marks_noise:
-        labels = keep_large_groups(graph, request).labels
-    kept = labels >= 0
-    means = pool_rows(graph.means[kept], graph.masses[kept], labels[kept])[0]
-    return (names, labels), CoordinateMap(settings.recipe.metric).restore(means, means.shape[1])
+def _firsts(groups: Groups) -> Indices:
+    return groups.firsts
 
 
-def _look_up(firsts: Indices, chosen: tuple[Indices, Indices]) -> Indices:
-    return chosen[1][np.searchsorted(chosen[0], firsts)].astype(np.int64)
+def _pooled(table: Floats, labels: Indices) -> tuple[Indices, Floats, Floats]:
+    """Return the clusters that a part has rows of, with those rows' means and masses."""
+    kept = table[labels >= 0]
+    present, places = np.unique(labels[labels >= 0], return_inverse=True)
+    return present, *pool_rows(np.ascontiguousarray(kept[:, :-1]), kept[:, -1].copy(), places)
 
 
-def _clusters_stage(
-    network: Network, groups: list[Any], n_groups: int, settings: Settings
-) -> Result:
+def _joined_centers(shares: list[tuple[Indices, Floats, Floats]], metric: str) -> Floats:
+    labels, means, masses = (np.concatenate(arrays) for arrays in zip(*shares, strict=True))
+    return CoordinateMap(metric).restore(pool_rows(means, masses, labels)[0], means.shape[1])
+
+
+def _centers(network: Network, labels: Futures, settings: Settings) -> Floats:
     workers = network.parts.workers
-    shrinks = settings.alpha is None and n_groups > contraction.MOST_NODES
-    firsts, contracted = contraction.contract(network, groups, shrinks=shrinks)
-    chosen = workers.submit(_choose, contracted, settings)
-    labels = workers.map(_look_up, firsts, shared=(workers.submit(item, chosen, 0),))
-    return {"labels": labels}, {"centers": workers.gather(workers.submit(item, chosen, 1))}
+    shares = workers.map(_pooled, network.tables, labels)
+    return workers.gather(workers.submit(_joined_centers, shares, settings.recipe.metric))
+
+
+def _groups_stage(network: Network, settings: Settings, report: Report) -> Result:
+    assert settings.alpha is not None
+    groups, proof = _solve(network.parts, network.tables, settings.alpha, settings.options, report)
+    return {"groups": groups}, proof._asdict()
+
+
+def _with_affinities(part: Part, lengths: Floats, typical: float) -> Part:
+    return dataclasses.replace(part, weights=affinities_of(lengths / (typical or 1.0)))
+
+
+def _large_groups(contracted: Contracted, n_rows: int, request: Request) -> tuple[Indices, Indices]:
+    labels, _ = keep_large_groups(contracted.graph, contracted.spacings, n_rows, request)
+    return by_name(contracted, labels)
+
+
+def _clusters_stage(network: Network, groups: Futures, settings: Settings) -> Result:
+    """Label the groups of a given alpha."""
+    parts, tables, request = network.parts, network.tables, settings.request
+    workers = parts.workers
+    if request.least_mass or request.marks_noise:
+        lengths = workers.map(lengths_of, parts.futures, parts.with_ghosts(tables))
+        weighed = workers.map(_with_affinities, parts.futures, lengths, shared=(network.typical,))
+        parts = dataclasses.replace(parts, futures=weighed)
+        geometry = measure(parts, lengths, network.typical)
+        measured = Measured(parts, tables, workers.map(first_column, tables), geometry)
+        firsts = workers.map(_firsts, groups)
+        contracted = measured.contract(firsts, is_sorted=False)
+        named = workers.submit(_large_groups, contracted, parts.n_rows, request)
+        labels = workers.map(look_up, firsts, shared=(named,))
+    else:
+        labels = number_groups(parts, groups)
+    return {"labels": labels}, {"centers": _centers(network, labels, settings)}
+
+
+def _path_stage(posed: Measured, census: Census, settings: Settings) -> Result:
+    wanted, alpha = choose_on_path(posed, census, settings.request, settings.options)
+    return {"wanted": wanted}, {"alpha": alpha}
+
+
+def _solution_stage(
+    network: Network,
+    posed: Measured,
+    census: Census,
+    path: Result,
+    settings: Settings,
+    report: Report,
+) -> Result:
+    """Certify the solution at the path's alpha, and find the clusters in it."""
+    wanted, workers = path[0]["wanted"], posed.parts.workers
+
+    def attempt(alpha: float) -> Attempt[tuple[Futures, Certificate]]:
+        groups, proof = _solve(posed.parts, posed.tables, alpha, settings.options, report)
+        firsts = workers.map(_firsts, groups)
+        labels, is_as_wanted = clusters_in_solution(posed, census, firsts, wanted, settings.request)
+        return Attempt((labels, proof), is_as_wanted)
+
+    labels, proof = solve_until_wanted(attempt, path[1]["alpha"])
+    return {"labels": labels}, proof._asdict() | {"centers": _centers(network, labels, settings)}
 
 
 def _by_sender(senders: Senders, labels: Indices) -> tuple[Indices, Indices]:
@@ -180,7 +237,7 @@ def run_job(
     X: Any,
     settings: Settings,
     stages: Stages,
-    report: Callable[[Progress], object] | None = None,
+    report: Report = None,
 ) -> tuple[DistributedClustering, Certificate]:
     """Cluster what `as_dask_table` gave, stage by stage."""
     kinds = {"parts": Part, "senders": Senders, "groups": Groups}
@@ -188,13 +245,21 @@ def run_job(
     parts = Parts.of(workers, held["parts"], X.shape[0])
     network = Network(parts, held["tables"], held["senders"], held["places"], **figures)
 
-    held, figures = stages.run("groups", kinds, lambda: _groups_stage(network, settings, report))
-    groups, proof = held["groups"], Certificate(**figures)
+    # Version 0.3 took these two stages with any alpha, and may have left them finished.
+    if settings.alpha is not None or stages.has("clusters"):
+        solved = stages.run("groups", kinds, lambda: _groups_stage(network, settings, report))
+        groups, proof = solved[0]["groups"], Certificate.of(solved[1])
+        held, figures = stages.run(
+            "clusters", kinds, lambda: _clusters_stage(network, groups, settings)
+        )
+    else:
+        posed = functools.cache(lambda: pose(network, settings.recipe))
+        path = stages.run("path", kinds, lambda: _path_stage(*posed(), settings))
+        held, figures = stages.run(
+            "solution", kinds, lambda: _solution_stage(network, *posed(), path, settings, report)
+        )
+        proof = Certificate.of(figures)
     warn_unless_converged(proof, settings.options, stacklevel=4)
-
-    held, figures = stages.run(
-        "clusters", kinds, lambda: _clusters_stage(network, groups, proof.n_groups, settings)
-    )
     count, (k, least, *_) = len(figures["centers"]), settings.request
     if k is not None and count < k:
         kind = "of min_cluster_size" if least else "of distinct rows"

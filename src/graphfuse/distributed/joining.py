@@ -142,12 +142,7 @@ def _ranks(groups: Groups, marks: Array) -> Indices:
     return np.cumsum(counts, dtype=np.int64)[byte] - np.bitwise_count(marks[byte] >> bit)
 
 
-def count_marks(marks: Array) -> int:
-    """Return the number of groups, from their `first_rows`."""
-    return int(np.bitwise_count(marks).sum())
-
-
-def first_rows(parts: Parts, groups: Futures) -> object:
+def _first_rows(parts: Parts, groups: Futures) -> object:
     """Return the future of one bit a row, which tells whether it is the first of its group."""
     marks = None
     for firsts in parts.workers.map(_own_firsts, parts.futures, groups):
@@ -157,4 +152,4 @@ def first_rows(parts: Parts, groups: Futures) -> object:
 
 def number_groups(parts: Parts, groups: Futures) -> Futures:
     """Return each part's labels, numbered by first row over all parts."""
-    return parts.workers.map(_ranks, groups, shared=(first_rows(parts, groups),))
+    return parts.workers.map(_ranks, groups, shared=(_first_rows(parts, groups),))

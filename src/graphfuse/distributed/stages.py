@@ -40,6 +40,10 @@ class Stages:
         self._record = Checkpoint(folder and folder / RECORD, job or {})
         self._done = self._record.read() or {}
 
+    def has(self, name: str) -> bool:
+        """Tell whether a stage was finished earlier."""
+        return name in self._done
+
     def run(self, name: str, kinds: Mapping[str, type], work: Callable[[], Result]) -> Result:
         """Return a stage's result. `kinds` gives the classes of the values that are not arrays."""
         workers, folder = self._workers, self._folder

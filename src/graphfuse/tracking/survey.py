@@ -79,7 +79,7 @@ class Survey(NamedTuple):
             found = rows.merged(copies).with_edges(settings.n_neighbors, settings.options.n_jobs, 1)
             nodes = found[0].of_rows
             _, graph, _, spacings, census = Posed.of(*found, nodes, settings.weighting)
-            piles = least_pile(np.bincount(nodes), settings.n_neighbors)
+            piles = least_pile(np.bincount(nodes), len(nodes), settings.n_neighbors)
             census = census._replace(least_pile=piles)
         request = settings.request.within(graph.masses).feasible_on(graph.edges, graph.n_groups)
         options = dataclasses.replace(settings.options, callback=None)

@@ -1,0 +1,115 @@
+"""A fit's choice on workers: the parts take the path's first steps, and one worker the rest."""
+
+import numpy as np
+
+from graphfuse.clustering.candidates import Census, first_alpha, list_menus
+from graphfuse.clustering.choosing import choose, clusters_like
+from graphfuse.clustering.membership import noise_fences
+from graphfuse.clustering.noise import with_noise
+from graphfuse.clustering.posing import problem_of
+from graphfuse.clustering.request import Request
+from graphfuse.distributed.contraction import Contracted, Geometry, Measured, by_name, look_up
+from graphfuse.distributed.joining import least
+from graphfuse.distributed.parts import Part
+from graphfuse.distributed.workers import Futures, item
+from graphfuse.losses.forms import weighted_squares
+from graphfuse.paths.agglomeration import agglomerate
+from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
+from graphfuse.solvers.workspace import Workspace
+from graphfuse.support.arrays import Floats, Indices, pair_keys, split_keys
+
+MOST_NODES = 100_000  # for the one worker, unless fewer would pass the levels that hold clusters
+_TOO_FUSED = 0.1  # of a part's mass: with more in groups the size of a core, those levels are near
+_SAMPLED_SPACINGS = 100_000  # for the clusters' fences
+
+Named = tuple[Indices, Indices]  # as `by_name` returns
+
+
+def _first_steps(
+    part: Part, table: Floats, census: Census, n_rows: int, options: Options
+) -> Indices:
+    """Follow the path inside a part, and name each row's group by its first row."""
+    ids, most = part.ids[: part.n_own], MOST_NODES * part.n_own / census.n_nodes
+    if len(ids) <= most:
+        return ids
+    form = weighted_squares(np.ascontiguousarray(table[:, :-1]), table[:, -1:].copy())
+    inner = np.delete(part.edges, part.cut, axis=0), np.delete(part.weights, part.cut)
+    problem = Problem(form, *inner, options.p)
+    levels = agglomerate(Workspace(problem, options), first_alpha(problem))
+    kept = next(levels)
+    for level in levels:
+        is_large = level.masses >= census.least_core * n_rows
+        if level.masses[is_large].sum() > _TOO_FUSED * level.masses.sum():
+            break
+        kept = level
+        if len(level.masses) <= most:
+            break
+    return least(kept.of_nodes(), ids).astype(np.int32)
+
+
+def _last_steps(
+    contracted: Contracted, census: Census, request: Request, options: Options
+) -> tuple[Named, float]:
+    graph = contracted.graph
+    request = request.within(graph.masses)
+    work = Workspace(problem_of(graph, options.p), options)
+    wanted, alpha, _ = choose(list_menus(work, census, request.k, graph.volumes), census, request)
+    return by_name(contracted, wanted), alpha
+
+
+def choose_on_path(
+    posed: Measured, census: Census, request: Request, options: Options
+) -> tuple[Futures, float]:
+    """Return the cluster that the path suggests for each part's rows, and an alpha."""
+    parts, workers = posed.parts, posed.parts.workers
+    known = census, parts.n_rows, options
+    firsts = workers.map(_first_steps, parts.futures, posed.tables, shared=known)
+    contracted = posed.contract(firsts, is_sorted=True)
+    chosen = workers.submit(_last_steps, contracted, census, request, options)
+    wanted = workers.map(look_up, firsts, shared=(workers.submit(item, chosen, 0),))
+    return wanted, workers.gather(workers.submit(item, chosen, 1))
+
+
+def _overlaps(firsts: Indices, wanted: Indices, table: Floats) -> tuple[Indices, Indices, Floats]:
+    """Return the mass that each group of a part has in each wanted cluster."""
+    keys, members = np.unique(pair_keys(firsts, wanted), return_inverse=True)
+    return *split_keys(keys), np.bincount(members, table[:, -1])
+
+
+def _some_spacings(firsts: Indices, geometry: Geometry, step: int) -> tuple[Indices, Floats]:
+    return firsts[::step].copy(), geometry.spacings[::step].copy()
+
+
+def _clusters(
+    contracted: Contracted, overlaps: list[tuple], samples: list[tuple], request: Request
+) -> tuple[Named, bool]:
+    graph = contracted.graph
+    names, wanted, masses = (np.concatenate(arrays) for arrays in zip(*overlaps, strict=True))
+    clusters = clusters_like(wanted, contracted.nodes_of(names), masses, graph, request)
+    labels = clusters.labels
+    if request.marks_noise:
+        names, spacings = (np.concatenate(arrays) for arrays in zip(*samples, strict=True))
+        # Each core stands in with no weight, in case the sample has none of its cluster.
+        counts = np.append(np.ones(len(names)), np.full(len(clusters.cores), 1e-6))
+        groups = np.append(contracted.nodes_of(names), clusters.cores)
+        spacings = np.append(spacings, contracted.spacings[clusters.cores])
+        fences = noise_fences(spacings, labels[groups], counts)
+        labels, _ = with_noise(graph, clusters, contracted.spacings, fences, request.least_mass)
+    return by_name(contracted, labels), clusters.is_as_wanted
+
+
+def clusters_in_solution(
+    posed: Measured, census: Census, firsts: Futures, wanted: Futures, request: Request
+) -> tuple[Futures, bool]:
+    """Return each part's labels, given its rows' groups, and whether they are as wanted."""
+    workers, samples = posed.parts.workers, []
+    if request.marks_noise:
+        step = max(census.n_nodes // _SAMPLED_SPACINGS, 1)
+        samples = workers.map(_some_spacings, firsts, posed.geometry, shared=(step,))
+    overlaps = workers.map(_overlaps, firsts, wanted, posed.tables)
+    request = request._replace(k=request.k and min(request.k, census.n_nodes))
+    contracted = posed.contract(firsts, is_sorted=True)
+    found = workers.submit(_clusters, contracted, overlaps, samples, request)
+    labels = workers.map(look_up, firsts, shared=(workers.submit(item, found, 0),))
+    return labels, workers.gather(workers.submit(item, found, 1))

@@ -1,0 +1,91 @@
+"""The problem of a fit that chooses its alpha, posed on a graph in parts."""
+
+import dataclasses
+
+import numpy as np
+
+from graphfuse.clustering.candidates import Census
+from graphfuse.clustering.geometry import dimension_of
+from graphfuse.clustering.posing import least_pile, pulls_of
+from graphfuse.distributed.contraction import Geometry, Measured, first_column, measure
+from graphfuse.distributed.knn import Network, Recipe, lengths_of
+from graphfuse.distributed.median import typical_of
+from graphfuse.distributed.parts import Part
+from graphfuse.distributed.workers import Futures, Workers
+from graphfuse.preprocessing.principal_axes import blas_threads
+from graphfuse.preprocessing.projection import N_COMPONENTS, Axes, Middle
+from graphfuse.support.arrays import Floats
+
+_SAMPLED_ROWS = 256  # that place the middle of the rows
+_SAMPLED_DEVIATIONS = 20_000  # for the intrinsic dimension
+
+
+def _sizes(part: Part, table: Floats) -> tuple[int, int, int]:
+    return part.n_own, len(part.edges), table.shape[1] - 1
+
+
+def _some_rows(table: Floats, step: int) -> Floats:
+    return table[::step, :-1].copy()
+
+
+def _middle(samples: list[Floats]) -> Middle:
+    return Middle.of(np.concatenate(samples))
+
+
+def _add_moments(total: Floats | float, table: Floats, middle: Middle) -> Floats:
+    with blas_threads(1):
+        return total + middle.moments(table[:, :-1])
+
+
+def _axes(middle: Middle, sums: list[Floats]) -> Axes:
+    with blas_threads(1):
+        return Axes.of_moments(middle, np.sum(sums, axis=0))
+
+
+def _projected(table: Floats, axes: Axes) -> Floats:
+    return np.column_stack([axes.project(table[:, :-1]), table[:, -1]])
+
+
+def _project(workers: Workers, tables: Futures, n_nodes: int) -> Futures:
+    """Replace the rows by their leading components, whose axes come from one sum over the parts."""
+    samples = workers.map(_some_rows, tables, shared=(max(n_nodes // _SAMPLED_ROWS, 1),))
+    middle = workers.submit(_middle, samples)
+    sums: list = [0.0] * min(workers.n_slots, len(tables))  # each is as large as a scatter matrix
+    for part, table in enumerate(tables):
+        slot = part % len(sums)
+        sums[slot] = workers.submit(_add_moments, sums[slot], table, middle, at=part)
+    return workers.map(_projected, tables, shared=(workers.submit(_axes, middle, sums),))
+
+
+def _pulling(part: Part, lengths: Floats, typical: float, weighting: str) -> Part:
+    return dataclasses.replace(part, weights=pulls_of(lengths, typical, weighting))
+
+
+def _tally(table: Floats, geometry: Geometry, step: int, least: int) -> tuple[Floats, Floats]:
+    """Return a sample of the rows' deviations, and the counts of those with many copies."""
+    return geometry.deviations[::step].copy(), table[table[:, -1] > least, -1]
+
+
+def pose(network: Network, recipe: Recipe) -> tuple[Measured, Census]:
+    """Project the rows and weigh the edges, as `Posed.of` does in one process."""
+    parts, tables, typical = network.parts, network.tables, network.typical
+    workers = parts.workers
+    counts, edge_counts, widths = zip(*workers.ask(_sizes, parts.futures, tables), strict=True)
+    n_nodes, n_features = sum(counts), widths[0]
+    lengths = own_lengths = workers.map(lengths_of, parts.futures, parts.with_ghosts(tables))
+    if n_features > N_COMPONENTS:
+        tables = _project(workers, tables, n_nodes)
+        lengths = workers.map(lengths_of, parts.futures, parts.with_ghosts(tables))
+        typical = typical_of(workers, lengths)
+    weighed = workers.map(_pulling, parts.futures, lengths, shared=(typical, recipe.weighting))
+    parts = dataclasses.replace(parts, futures=weighed)
+    geometry = measure(parts, own_lengths, network.typical)
+    known = max(n_nodes // _SAMPLED_DEVIATIONS, 1), recipe.n_neighbors
+    deviations, copies = zip(*workers.ask(_tally, tables, geometry, shared=known), strict=True)
+    census = Census(
+        n_nodes,
+        sum(edge_counts),
+        dimension_of(np.concatenate(deviations), n_features),
+        least_pile(np.concatenate(copies), parts.n_rows, recipe.n_neighbors),
+    )
+    return Measured(parts, tables, workers.map(first_column, network.tables), geometry), census
