@@ -13,6 +13,11 @@ from graphfuse.support.arrays import Floats, Indices, heaviest_label, sum_by_gro
 _BORDER_PASSES = 3  # hardly any group moves in a further one
 
 
+def lightest_first(masses: Floats, volumes: Floats) -> Indices:
+    """Sort groups by mass. Volumes break the ties, so that the groups' numbers hardly matter."""
+    return np.argsort(masses * (1 + volumes * (1e-10 / volumes.max())), kind="stable")
+
+
 class Absorption(NamedTuple):
     """The merges in which groups join a neighbour, from the lightest group on."""
 
@@ -25,7 +30,7 @@ class Absorption(NamedTuple):
     @classmethod
     def of(cls, graph: GroupGraph, cores: Indices | None = None) -> "Absorption":
         """Merge until each island is one cluster, or until only `cores` and islands are left."""
-        turns = np.argsort(graph.masses, kind="stable")
+        turns = lightest_first(graph.masses, graph.volumes)
         if cores is not None:
             turns = turns[~np.isin(turns, cores, kind="table")]
         return cls._in_turn(graph, turns, np.zeros(len(turns)))
@@ -33,7 +38,7 @@ class Absorption(NamedTuple):
     @classmethod
     def at_price(cls, graph: GroupGraph, sizes: Floats, least: float, price: float) -> "Absorption":
         """Merge by size, but keep each group of the `least` size that profits at a price."""
-        turns = np.argsort(sizes, kind="stable")
+        turns = lightest_first(sizes, graph.volumes)
         # A price is for shares of all weight, and volumes count each edge twice.
         return cls._in_turn(graph, turns, np.where(sizes[turns] < least, 0, price / 2))
 

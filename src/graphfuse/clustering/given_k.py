@@ -10,6 +10,7 @@ import numpy as np
 
 from graphfuse.clustering import tuned
 from graphfuse.clustering.candidates import Candidate, Census, Menu
+from graphfuse.clustering.cores import lightest_first
 from graphfuse.clustering.islands import attach_islands, join_islands
 from graphfuse.clustering.request import Request
 from graphfuse.clustering.votes import agreement, tie_break
@@ -38,7 +39,7 @@ def _offers(menu: Menu, k: int, are_connected: bool) -> Iterator[_Offer]:
     if exact < 0 or are_connected or n_possible == graph.n_groups - 1:
         return
     # There are islands, which need not each have a cluster.
-    cores = np.argsort(graph.masses, kind="stable")[-k:]
+    cores = lightest_first(graph.masses, graph.volumes)[-k:]
     n_merges = n_possible - np.count_nonzero(np.isin(absorption.pairs[:, 0], cores))
     if n_merges == exact:
         return

@@ -19,7 +19,7 @@ from graphfuse.distributed.contraction import (
     Contracted,
     Measured,
     by_name,
-    first_column,
+    keys_of,
     look_up,
     measure,
 )
@@ -192,7 +192,7 @@ def _clusters_stage(network: Network, groups: Futures, settings: Settings) -> Re
         weighed = workers.map(_with_affinities, parts.futures, lengths, shared=(network.typical,))
         parts = dataclasses.replace(parts, futures=weighed)
         geometry = measure(parts, lengths, network.typical)
-        measured = Measured(parts, tables, workers.map(first_column, tables), geometry)
+        measured = Measured(parts, tables, workers.map(keys_of, tables), geometry)
         firsts = workers.map(_firsts, groups)
         contracted = measured.contract(firsts, is_sorted=False)
         named = workers.submit(_large_groups, contracted, parts.n_rows, request)

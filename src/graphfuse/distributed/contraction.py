@@ -12,6 +12,8 @@ from graphfuse.graphs.contraction import Contraction
 from graphfuse.preprocessing.duplicates import sort_rows
 from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
+_KEYS = 4  # columns that nearly always sort the rows as all their columns would
+
 
 class _Visitors(NamedTuple):
     """Edges that another part holds, and that end at this part's rows."""
@@ -64,7 +66,9 @@ class _Share(NamedTuple):
     """A part's terms of the contracted graph."""
 
     names: Indices
-    sums: Floats  # for each name: its mass, its volume, and its spacing, key and row times the mass
+    sums: (
+        Floats  # for each name: its mass, its volume, and its spacing, keys and row times the mass
+    )
     edges: Indices  # between names
     weights: Floats
 
@@ -74,7 +78,7 @@ def _share(part: Part, table: Floats, keys: Floats, geometry: Geometry, firsts: 
     edges, weights = Contraction.of_edges(part.edges, part.weights, nodes, len(names))
     own_names, own_nodes = np.unique(firsts[: part.n_own], return_inverse=True)
     masses = table[:, -1]
-    moments = [values * masses for values in (geometry.spacings, keys, *table[:, :-1].T)]
+    moments = [values * masses for values in (geometry.spacings, *keys.T, *table[:, :-1].T)]
     columns = [sum_by_group(own_nodes, column) for column in (masses, geometry.volumes, *moments)]
     return _Share(own_names, np.column_stack(columns), names[edges], weights.copy())
 
@@ -102,7 +106,7 @@ def _whole(shares: list[_Share], is_sorted: bool) -> Contracted:
     ends = np.searchsorted(names, joined.edges).astype(np.int32)
     edges, weights = Contraction.of_edges(ends, joined.weights, nodes, len(names))
     ranked = np.lexsort(edges.T[::-1])
-    rows = np.ascontiguousarray(means[order, 2:])
+    rows = np.ascontiguousarray(means[order, 1 + _KEYS :])
     graph = GroupGraph(rows, masses[order], volumes[order], edges[ranked], weights[ranked])
     return Contracted(graph, means[order, 0], names, nodes)
 
@@ -112,7 +116,7 @@ class Measured(NamedTuple):
 
     parts: Parts
     tables: Futures  # the rows of the loss, with their masses last
-    keys: Futures  # the first column of the caller's rows
+    keys: Futures  # the first columns of the caller's rows
     geometry: Futures
 
     def contract(self, firsts: Futures, *, is_sorted: bool) -> object:
@@ -125,9 +129,9 @@ class Measured(NamedTuple):
         return parts.workers.submit(_whole, parts.workers.map(_share, *known), is_sorted)
 
 
-def first_column(table: Floats) -> Floats:
-    """Return a part's keys."""
-    return table[:, 0].copy()
+def keys_of(table: Floats) -> Floats:
+    """Return the first columns of a part's rows; the last is repeated if there are too few."""
+    return table[:, np.minimum(np.arange(_KEYS), table.shape[1] - 2)]
 
 
 def by_name(contracted: Contracted, values: Indices) -> tuple[Indices, Indices]:

@@ -7,7 +7,7 @@ import numpy as np
 from graphfuse.clustering.candidates import Census
 from graphfuse.clustering.geometry import dimension_of
 from graphfuse.clustering.posing import least_pile, pulls_of
-from graphfuse.distributed.contraction import Geometry, Measured, first_column, measure
+from graphfuse.distributed.contraction import Geometry, Measured, keys_of, measure
 from graphfuse.distributed.knn import Network, Recipe, lengths_of
 from graphfuse.distributed.median import typical_of
 from graphfuse.distributed.parts import Part
@@ -88,4 +88,4 @@ def pose(network: Network, recipe: Recipe) -> tuple[Measured, Census]:
         dimension_of(np.concatenate(deviations), n_features),
         least_pile(np.concatenate(copies), parts.n_rows, recipe.n_neighbors),
     )
-    return Measured(parts, tables, workers.map(first_column, network.tables), geometry), census
+    return Measured(parts, tables, workers.map(keys_of, network.tables), geometry), census

@@ -17,7 +17,7 @@ from graphfuse.support.validation import is_sparse
 N_COMPONENTS = LANES  # they fill one vector; twice as many gave the same clusters
 _ITERATIONS = 8  # on twice as many directions as are kept
 _WIDEST_SCATTER = 1024  # columns; with more, products with the rows are cheaper than their scatter
-_FAR = 3  # times the median distance from the middle: a row beyond counts as if it lay there
+_FAR = 8  # times the median distance from the middle: a row beyond counts as if it lay there
 _SAMPLE = 256  # rows that place the middle
 _BLOCK = 1 << 20  # values in hand at once
 
