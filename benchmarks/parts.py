@@ -98,8 +98,8 @@ def main():
         count(rows[:: len(rows) // 5000], options, 2)  # loads the kernels
         header(
             f"{source.__name__}, {len(rows):,} x {rows.shape[1]}",
-            *("parts", "rounds", "tasks", "graph, MB", "solve, MB", "clusters, MB"),
-            *(f"busiest {stage}, s" for stage in ("graph", "solve", "clusters")),
+            *("parts", "rounds", "tasks", "graph, MB", "path, MB", "solve, MB"),
+            *(f"busiest {stage}, s" for stage in ("graph", "path", "solve")),
             "all parts, s",
         )
         for n_parts in counts:

@@ -19,12 +19,13 @@ from benchmarks.report import header, row
 FAMILIES = ("shapes", "real", "wide", "text")
 
 
-def families(folder):
-    """Return the sets of each family. Real data is standardised, and text takes the cosine."""
+def families(folder, half):
+    """Return half of the sets of each family. Real data is standardised; text takes the cosine."""
+    first = {"tuning": 0, "held-out": 1}[half]
     found = {
         name: [
             labelled.read(file, standardise=name == "real", cosine=name == "text")
-            for file in sorted(folder.glob(f"labelled/{name}/*.npz"))
+            for file in sorted(folder.glob(f"labelled/{name}/*.npz"))[first::2]
         ]
         for name in FAMILIES
     }
@@ -41,8 +42,12 @@ def mean_score(clusterer, cases):
 
 
 def clustering(folder, methods):
-    sets = families(folder)
-    header("Mean adjusted Rand index", "method", *(f"{f} ({len(sets[f])} sets)" for f in sets))
+    sets = families(folder, "held-out")
+    header(
+        "Mean adjusted Rand index on the held-out sets",
+        "method",
+        *(f"{f} ({len(sets[f])} sets)" for f in sets),
+    )
     for name in methods:
         clusterer = CLUSTERERS[name]
         if not importlib.util.find_spec(clusterer.module):

@@ -1,6 +1,7 @@
 """An untuned `Stream` beside tuned stream clusterers: the window's clusters, and rows a second.
 
-A peer tries each setting of a grid on the very batches that are scored, and keeps the best.
+Each peer first tries a grid of settings on the very batches that are scored, and keeps the best.
+Then all methods run one after another at their settings, which gives the figures.
 Times are CPU times of the process, so run this on one thread.
 """
 
@@ -126,14 +127,13 @@ def follow(method, setting, case, window, batch):
     return np.mean(scores), batch / np.mean(seconds[_UNTIMED:] or seconds)
 
 
-def tuned(method, case, window, batch):
-    """Return the best setting of the grid, with its score and its speed."""
-    grid, stand_in = method.grid(case.rows[:window]), STAND_INS.get(method)
-    results = [follow(stand_in or method, setting, case, window, batch) for setting in grid]
-    best = np.argmax([score for score, _ in results])
-    result = follow(method, grid[best], case, window, batch) if stand_in else results[best]
-    shown = ", ".join(f"{name}={value:.3g}" for name, value in grid[best].items())
-    return *result, f"best of {len(grid)}: {shown}" if shown else "defaults"
+def best_setting(method, case, window, batch):
+    """Return the setting of the grid that scores most."""
+    grid = method.grid(case.rows[:window])
+    if len(grid) == 1:
+        return grid[0]
+    stand_in = STAND_INS.get(method, method)
+    return max(grid, key=lambda setting: follow(stand_in, setting, case, window, batch)[0])
 
 
 def streams(args):
@@ -153,12 +153,16 @@ def compare(args):
         if len(case.rows) < args.window + args.batch:
             row(stream, "skipped: it is shorter than the window and a batch")
             continue
+        settings = {}
         for name in args.methods:
             if importlib.util.find_spec(METHODS[name].module):
-                score, speed, setting = tuned(METHODS[name], case, args.window, args.batch)
-                row(stream, name, f"{score:z.2f}", speed, setting)
+                settings[name] = best_setting(METHODS[name], case, args.window, args.batch)
             else:
                 row(stream, name, f"skipped: {METHODS[name].module} is not installed")
+        for name, setting in settings.items():
+            score, speed = follow(METHODS[name], setting, case, args.window, args.batch)
+            shown = ", ".join(f"{key}={value:.3g}" for key, value in setting.items())
+            row(stream, name, f"{score:z.2f}", speed, shown or "defaults")
 
 
 if __name__ == "__main__":

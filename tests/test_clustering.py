@@ -1,7 +1,8 @@
-"""The rule that chooses clusters, on the inputs that people have."""
+"""The clusters that a fit chooses, on the inputs that people have."""
 
 import itertools
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 from sklearn import datasets
 from sklearn.base import clone
+from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score as agreement
 from sklearn.preprocessing import normalize
 from truth import blobs
@@ -223,8 +225,11 @@ def test_rows_of_weight_zero_leave_regions_connected(options):
 def test_any_k_gives_k_unions_of_groups(seed, n, d, share):
     rows, k = np.random.default_rng(seed).lognormal(size=(n, d)), max(1, round(share * n))
     model = gf.ConvexClustering(k).fit(rows)
-    assert set(model.labels_) == set(range(k))
-    assert model.alpha_ > 0
+    assert set(model.labels_) == set(model.labels_[model.core_sample_indices_]) == set(range(k))
+    loss, graph, alpha, nodes = model.problem_
+    groups = gf.solve(loss, graph, alpha).labels[nodes]
+    assert len(set(zip(groups, model.labels_, strict=True))) == groups.max() + 1
+    assert alpha > 0
 
 
 def test_partial_fit_notices_a_new_cluster():
@@ -328,9 +333,14 @@ def test_partial_fit_certifies_its_alpha_on_all_rows(d):
     for batch in np.split(rows, [380, 400, 410]):
         model.partial_fit(batch)
     graph = gf.knn_graph(rows, weights="uniform")
-    exact = gf.solve(gf.SquaredLoss(rows), graph, model.alpha_, tol=1e-9)
+    loss, solved, alpha, nodes = model.problem_
+    assert np.array_equal(loss.A[nodes], rows)
+    assert np.array_equal(solved.edges, graph.edges)
+    exact = gf.solve(gf.SquaredLoss(rows), graph, alpha, tol=1e-9)
     assert model.gap_ <= 1e-6 * model.objective_
-    assert model.objective_ - model.gap_ <= exact.objective <= model.objective_ + exact.gap
+    assert model.objective_ == pytest.approx(exact.objective, rel=1e-13, abs=model.gap_ + exact.gap)
+    cores = model.core_sample_indices_
+    assert agreement(exact.labels[cores], model.labels_[cores]) == 1
     assert not hasattr(gf.ConvexClustering(), "gap_")
 
 
@@ -339,3 +349,112 @@ def test_a_cloud_with_no_structure_is_one_cluster(n, d):
     model = gf.ConvexClustering().fit(np.random.default_rng(0).normal(size=(n, d)))
     assert model.n_clusters_ == 1
     assert not model.levels_[0].any()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_wide_rows_are_solved_in_their_leading_components(metric):
+    rows = families(450, 60)[0]
+    free, told = (gf.ConvexClustering(k, metric=metric).fit(rows) for k in (None, 4))
+    assert np.array_equal(free.problem_.graph.weights, told.problem_.graph.weights)
+    placed = normalize(rows) if metric == "cosine" else rows
+    for model in (free, pickle.loads(pickle.dumps(told))):
+        loss, graph, alpha, nodes = model.problem_
+        expected = PCA(16, svd_solver="full").fit_transform(placed)
+        np.testing.assert_allclose(abs(loss.A[nodes][:, :8]), abs(expected[:, :8]), atol=1e-4)
+        again, cores = gf.solve(loss, graph, alpha), model.core_sample_indices_
+        assert again.objective == pytest.approx(model.objective_, rel=2e-6)
+        assert agreement(again.labels[nodes][cores], model.labels_[cores]) > 0.99
+
+
+@pytest.mark.parametrize(
+    "distinct", [np.eye(3), np.random.default_rng(0).normal(size=(20, 2)), np.eye(40)]
+)
+def test_piles_of_copies_are_clusters(distinct):
+    rows, piles = np.repeat(distinct, 100, axis=0), np.repeat(np.arange(len(distinct)), 100)
+    assert agreement(piles, gf.ConvexClustering().fit_predict(rows)) == 1
+    assert agreement(piles, gf.Stream(rows).cluster_ids()) == 1
+
+
+def test_rounded_rows_are_no_piles():
+    rows, truth = datasets.make_blobs(20_000, centers=[[0, 0], [12, 0]], random_state=0)
+    assert agreement(truth, gf.ConvexClustering().fit_predict(np.round(2 * rows))) > 0.99
+
+
+def test_copies_make_no_other_row_noise():
+    rows = ring(600, 3)[0]
+    model = gf.ConvexClustering(label_noise=True)
+    alone = np.mean(model.fit_predict(rows) < 0)
+    crowded = model.fit_predict(np.r_[rows, np.tile(rows[0], (1000, 1))])[:600]
+    assert np.mean(crowded < 0) <= alone + 0.01 < 0.1
+
+
+@given(seed=st.integers(0, 999))
+def test_a_few_outliers_do_not_join_far_blobs(seed):
+    rows, kinds = ring(300, 3, seed)
+    outliers = np.random.default_rng(seed).uniform(-60, 60, (9, 2))
+    assert agreement(kinds, gf.ConvexClustering().fit_predict(np.r_[rows, outliers])[:300]) > 0.9
+
+
+@pytest.mark.parametrize(("k", "floor"), [(4, 80), (2, 180), (6, 50), (9, 35)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_feasible_floor_on_connected_regions_is_met(k, floor, seed):
+    bands = 3 * (np.arange(400) // 140)[:, None] + np.random.default_rng(seed).normal(size=(400, 3))
+    graph = gf.grid_graph((20, 20))
+    labels = gf.ConvexClustering(k, connectivity=graph, min_cluster_size=floor).fit_predict(bands)
+    inside = graph.to_sparse().toarray() * (labels == labels[:, None])
+    assert connected_components(inside)[0] == labels.max() + 1 == k
+    assert np.bincount(labels).min() >= floor
+
+
+@pytest.mark.parametrize(("k", "floor"), [(3, 50), (4, 90)])
+def test_an_island_below_the_floor_gives_its_place_to_another_cluster(k, floor):
+    centers = [[0, 0], [20, 0], [0, 40]]
+    rows = datasets.make_blobs([300, 200, 30], centers=centers, random_state=0)[0]
+    sizes = np.bincount(gf.ConvexClustering(k, min_cluster_size=floor).fit_predict(rows))
+    assert len(sizes) == k
+    assert sizes.min() >= floor
+
+
+def test_few_probabilities_tie():
+    chances = gf.ConvexClustering().fit(blobs(900, 32, spread=0.1)).probabilities_
+    assert len(np.unique(chances)) > 0.99 * 900
+
+
+def test_wide_sparse_rows_stay_sparse():
+    rng, n, d = np.random.default_rng(0), 600, 60_000
+    kinds = np.arange(n) % 3
+    topical, rare = (
+        40 * kinds[:, None] + rng.integers(40, size=(n, 30)),
+        rng.integers(d, size=(n, 60)),
+    )
+    words = np.hstack([topical, rare])
+    rows = scipy.sparse.csr_array(
+        (np.ones(words.size), (np.repeat(np.arange(n), 90), words.ravel()))
+    )
+    model = gf.ConvexClustering(metric="cosine").fit(rows[:300])  # loads the kernels
+    tracemalloc.start()
+    model.fit(rows, sample_weight=np.arange(n) > 0)
+    predicted = model.predict(rows)
+    assert model.linkage_.shape == (n - 1, 4)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.4 * 8 * n * len(np.unique(words))
+    assert agreement(kinds, model.labels_) == agreement(kinds, predicted) == 1
+    assert np.array_equal(model.predict(rows[:3].toarray()), predicted[:3])
+    means = normalize(rows)[1:][model.labels_[1:] == 0].mean(axis=0)
+    np.testing.assert_allclose(model.cluster_centers_[0], normalize([means])[0], atol=1e-12)
+    grown = pickle.loads(pickle.dumps(model)).partial_fit(rows[:3])
+    assert agreement(np.r_[kinds, kinds[:3]], grown.labels_) == 1
+
+
+def test_tall_data_is_not_cut_into_patches():
+    rows, truth = datasets.make_moons(60_000, noise=0.08, random_state=1)
+    assert agreement(truth, gf.ConvexClustering().fit_predict(rows)) > 0.99
+
+
+@pytest.mark.parametrize("options", [{"min_cluster_size": 10}, {"n_clusters": 3}], ids=str)
+def test_partial_fit_may_start_with_too_few_rows(options):
+    (rows, kinds), model = ring(200, 3), gf.ConvexClustering(**options)
+    for batch in np.split(rows, [2, *range(8, 200, 8)]):
+        model.partial_fit(batch)
+    assert agreement(kinds, model.labels_) == 1

@@ -131,15 +131,15 @@ def test_a_stopped_command_resumes(client, parquet, tmp_path, capsys, monkeypatc
     out = tmp_path / "labels.parquet"
     command = "cluster", parquet, "--n-clusters", 3, "--id-column", "name", "--out", out
     with monkeypatch.context() as patch:
-        patch.setattr("graphfuse.distributed.clustering._clusters_stage", interrupt)
+        patch.setattr("graphfuse.distributed.clustering._solution_stage", interrupt)
         assert run(client, capsys, *command)[0] == 130
     assert not out.exists()
     assert "other data or options" in run(client, capsys, *command, "--p", 2)[2]
-    for stage in ("_graph_stage", "_groups_stage"):
+    for stage in ("_graph_stage", "_path_stage"):
         monkeypatch.setattr(f"graphfuse.distributed.clustering.{stage}", interrupt)
     code, summary, log = run(client, capsys, *command)
     assert (code, json.loads(summary)["n_clusters"]) == (0, 3)
-    assert "stage 2 of 4: groups (finished earlier)" in log
+    assert "stage 2 of 4: path (finished earlier)" in log
     written = pandas.read_parquet(out)
     assert written["name"].tolist() == [f"r{k}" for k in range(90)]
     assert adjusted_rand_score(written["label"], np.arange(90) % 3) == 1

@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 from truth import INF, blobs, check_certificate, clarabel, make_loss
 
 import graphfuse as gf
-from graphfuse.distributed import contraction, joining, seams
+from graphfuse.distributed import choosing, joining, seams
 from graphfuse.distributed.median import typical_of
 from graphfuse.distributed.parts import parts_of
 from graphfuse.distributed.workers import Workers
@@ -205,25 +205,45 @@ MOONS = make_moons(1500, noise=0.06, random_state=0)
     ],
     ids=["moons", "repeated", "digits"],
 )
-def test_clusters_are_as_good_as_a_local_fits(rows, classes, k, options):
+def test_clusters_are_those_of_a_local_fit(rows, classes, k, options):
     order = np.random.default_rng(0).permutation(len(rows))
     rows, classes = rows[order], classes[order]
     found = gf.distributed.cluster(InlineClient(4), chunked(rows), k, **options)
     local, labels = gf.ConvexClustering(k, **options).fit(rows), found.labels.compute()
-    assert adjusted_rand_score(classes, labels) > adjusted_rand_score(classes, local.labels_) - 0.05
+    assert adjusted_rand_score(labels, local.labels_) > 0.98
+    assert adjusted_rand_score(labels, classes) > 0.7
+    assert (found.alpha, found.objective) == pytest.approx(
+        (local.alpha_, local.objective_), rel=0.01
+    )
     assert found.gap <= 1e-6 * found.objective
     if not options:
         means = [rows[labels == label].mean(axis=0) for label in range(found.n_clusters)]
         np.testing.assert_allclose(found.cluster_centers, means)
 
 
-def test_many_groups_are_gathered_in_their_parts(monkeypatch):
-    monkeypatch.setattr(contraction, "MOST_NODES", 200)
-    found = gf.distributed.cluster(InlineClient(4), chunked(MOONS[0]), 2)
+def test_the_parts_take_the_first_steps_of_a_large_path(monkeypatch):
+    monkeypatch.setattr(choosing, "MOST_NODES", 200)
+    sizes, last_steps = [], choosing._last_steps
+
+    def counting(contracted, *others):
+        sizes.append(contracted.graph.n_groups)
+        return last_steps(contracted, *others)
+
+    monkeypatch.setattr(choosing, "_last_steps", counting)
+    rows, classes = make_moons(20_000, noise=0.06, random_state=0)
+    found = gf.distributed.cluster(InlineClient(4), chunked(rows), 2)
     labels = found.labels.compute()
-    assert adjusted_rand_score(MOONS[1], labels) > 0.99
-    groups = gf.solve(gf.SquaredLoss(MOONS[0]), gf.knn_graph(MOONS[0]), found.alpha).labels
-    assert len(np.unique(np.c_[groups, labels], axis=0)) == groups.max() + 1 > 200
+    assert sizes[0] < len(rows) / 3
+    assert adjusted_rand_score(classes, labels) > 0.99
+    loss, graph, _, nodes = gf.ConvexClustering(2).fit(rows).problem_
+    exact = gf.solve(loss, graph, found.alpha)
+    assert found.objective == pytest.approx(exact.objective, rel=2e-6)
+    assert len(np.unique(np.c_[exact.labels[nodes], labels], axis=0)) == exact.n_clusters
+
+
+def test_piles_of_copies_are_clusters():
+    rows = np.tile(np.eye(20), (100, 1))
+    assert gf.distributed.cluster(InlineClient(2), chunked(rows)).n_clusters == 20
 
 
 def test_alpha_and_noise():

@@ -10,12 +10,14 @@ import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score as agreement
 from sklearn.preprocessing import normalize
 from test_stream import assert_is_a_neighbour_graph, interrupted, reloaded, state_of
-from truth import check_certificate
+from truth import blobs, check_certificate
 
 import graphfuse as gf
+from graphfuse.tracking.phases import Phase, Schedule, Signs
 
 
 class Listener:
@@ -119,7 +121,8 @@ class Machine(RuleBasedStateMachine):
         assert masses.tolist() == [self.weights.get(i, 1) for i in clusters]
         assert_is_a_neighbour_graph(graph, loss.A, 10)
         check_certificate(solution, loss, graph, solution.alpha, p=self.wish.get("p", 1))
-        assert len(set(zip(solution.labels, names, strict=True))) == solution.n_clusters
+        if "alpha" in self.wish:  # otherwise ids may lag behind the groups
+            assert len(set(zip(solution.labels, names, strict=True))) == solution.n_clusters
         assert min(names) >= 0 or self.wish.get("label_noise")
         if "n_clusters" in self.wish and len(np.unique(loss.A.round(6), axis=0)) >= 10:
             assert len(set(names)) == 3
@@ -142,7 +145,7 @@ def test_a_birth_a_merge_a_split_and_an_end_are_each_told():
     bystander = listener.stream.predict([-30, 0])
     assert travel([12, 0], [12, 0], 1) == ["born"]
     assert travel([12, 0], [0, 0], 100) == ["merged"]
-    assert travel([0, 0], [0, 12], 100) in (["split"], ["split", "merged", "split"])
+    assert travel([0, 0], [0, 12], 100) == ["split"]
     assert travel([0, 0], [0, 0], 1) == ["ended"]
     assert listener.stream.predict([-30, 0]) == bystander
 
@@ -240,3 +243,116 @@ def test_memory_stays_flat_under_a_window():
     early, late = slide(300), slide(300)
     tracemalloc.stop()
     assert late < early + 50_000
+
+
+def test_the_schedule_names_what_is_due():
+    calm, later = Signs(), Schedule().counting(99)
+    assert later.phase(1000, calm) is Phase.FOLLOWING
+    assert later.counting(1).phase(1000, calm) is Phase.DUE_FOR_A_SOLVE
+    assert later.counting(401).phase(1000, calm) is Phase.DUE_FOR_AN_ALPHA
+    assert later.phase(1000, Signs(lacks_clusters=True)) is Phase.DUE_FOR_AN_ALPHA
+    assert later.phase(1000, Signs(looks_new=True)) is Phase.DUE_FOR_A_SOLVE
+    in_vain = Schedule().counting(10).after(Phase.DUE_FOR_A_SOLVE, 1000, has_new_clusters=False)
+    assert in_vain.counting(10).phase(1000, Signs(looks_new=True)) is Phase.FOLLOWING
+    assert in_vain.counting(10).phase(1000, Signs(is_unplaced=True)) is Phase.DUE_FOR_A_SOLVE
+
+
+@pytest.mark.parametrize("d", [2, 70])
+def test_ids_follow_the_large_groups_of_the_problem(d):
+    rows = blobs(900, d, spread=0.3)
+    stream = gf.Stream(rows[:300], window=300)
+    for batch in np.split(rows[300:], 40):
+        change = stream.update(batch)
+    loss, graph, alpha, nodes = stream.problem
+    assert loss.A.shape == (300, min(d, 16))
+    groups = gf.solve(loss, graph, alpha).labels[nodes]
+    is_fused = np.bincount(groups)[groups] >= 20
+    assert is_fused.mean() > 0.7
+    assert agreement(groups[is_fused], stream.cluster_ids()[is_fused]) > 0.95
+    assert change.error_bound <= stream.threshold
+
+    loss, graph, solution = stream.snapshot()
+    assert np.array_equal(loss.A, rows[600:])
+    assert_is_a_neighbour_graph(graph, loss.A, 10)
+    check_certificate(solution, loss, graph, solution.alpha)
+    assert np.array_equal(stream.centers(), solution.centers)
+    assert agreement(stream.cluster_ids(), solution.labels) > 0.9
+    assert np.array_equal(reloaded(stream).problem.loss.A, stream.problem.loss.A)
+    with pytest.raises(ValueError, match="no rows"):
+        _ = gf.Stream(rows[:0]).problem
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_flows_are_led_around_small_edits_of_long_clusters(p):
+    rows = make_moons(20_060, noise=0.06, random_state=0)[0]
+    stream = gf.Stream(rows[:20_000], window=20_000, p=p)
+    changes = [stream.update(batch) for batch in np.split(rows[20_000:], 12)]
+    assert [change.action for change in changes].count("solved") <= 2
+    loss, graph, solution = stream.snapshot()
+    check_certificate(solution, loss, graph, solution.alpha, p=p)
+    exact = gf.solve(loss, graph, solution.alpha, p)
+    assert np.linalg.norm(exact.x - solution.x) <= changes[-1].error_bound + np.sqrt(exact.gap)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-120, 1e60])
+def test_wide_rows_keep_their_exact_neighbours(scale):
+    rng = np.random.default_rng(0)
+    rows = scale * (blobs(300, 80) + 1e4 * (np.arange(300) % 2)[:, None])
+    rows[210:230] = rows[209]
+    rows[250] *= 1e9
+    stream = gf.Stream(rows[:150], 0.1 * scale, window=150)
+    for batch in np.split(rows[150:], 15):
+        stream.update(batch, move=(stream.ids[-2:], rows[rng.integers(200, size=2)]))
+        loss, graph, _ = stream.snapshot()
+        assert_is_a_neighbour_graph(graph, loss.A / scale, 10)
+    assert np.array_equal(stream.predict(loss.A[-5:]), stream.cluster_ids()[-5:])
+
+
+def test_ids_last_when_a_batch_replaces_the_window():
+    rng, places = np.random.default_rng(0), [[0, 0], [20, 0], [40, 0]]
+    listener = Listener(gf.Stream(around(rng, places, 100), window=100))
+    before = listener.stream.predict(places).tolist()
+    for _ in range(6):
+        listener.update(around(rng, places, 100))
+    assert (listener.kinds, listener.stream.predict(places).tolist()) == ([], before)
+    listener.update(around(rng, [[0, 0], [20, 0], [0, 90]], 100))
+    assert listener.kinds == ["born", "ended"]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"min_cluster_size": 20}, {"label_noise": True}, {"n_clusters": 3}], ids=str
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_scattered_outliers_bring_no_event(options, seed):
+    rng = np.random.default_rng(seed)
+    rows = around(rng, [[-20, 0], [0, 0], [20, 0]], 1500)
+    rows[::33] = rng.uniform(-60, 60, rows[::33].shape)
+    listener = Listener(gf.Stream(rows[:500], window=500, **options))
+    changes = [listener.update(batch) for batch in np.split(rows[500:], 20)]
+    assert not listener.kinds
+    assert np.mean([len(change.relabelled) for change in changes]) < 4
+
+
+def test_an_empty_list_leaves_the_width_to_the_first_rows():
+    stream = reloaded(gf.Stream([], metric="haversine"))
+    assert stream.predict([[0.1, 0.2]]).tolist() == [-1]
+    with pytest.raises(ValueError, match="two columns"):
+        stream.update(np.ones((4, 3)))
+    stream.update([])
+    stream.update(np.eye(2))
+    assert stream.centers().shape == (2, 2)
+    with pytest.raises(ValueError, match="2 columns"):
+        stream.update(np.ones((4, 3)))
+
+
+def test_a_fixed_graph_keeps_its_regions_connected_as_rows_move():
+    rng, graph = np.random.default_rng(0), gf.grid_graph((12, 12))
+    stream = gf.Stream(rng.normal(0, 0.1, (144, 1)), graph=graph, n_clusters=2)
+    for edge in (3, 8):
+        truth = np.arange(144) % 12 < edge
+        stream.update(move=(range(144), 3.0 * truth[:, None] + rng.normal(0, 0.1, (144, 1))))
+        stream = reloaded(stream)
+        stream.update(move=([0], [[3.1]]))
+        assert agreement(truth, stream.cluster_ids()) == 1
+        loss, weighed, solution = stream.snapshot()
+        check_certificate(solution, loss, weighed, solution.alpha)

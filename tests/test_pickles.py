@@ -93,7 +93,7 @@ def test_a_subclass_keeps_its_own_attributes():
 def test_a_newer_pickle_is_refused(monkeypatch):
     content = pickle.dumps(gf.grid_graph(3))
     monkeypatch.setattr(compat, "FORMAT_VERSION", 2)
-    with pytest.raises(ValueError, match=r"Graph was pickled in format 3.*upgrade graphfuse"):
+    with pytest.raises(ValueError, match=r"Graph was pickled in format 4.*upgrade graphfuse"):
         pickle.loads(content)
 
 
@@ -107,3 +107,31 @@ def test_version_3_files_and_pickles_go_on_working():
     for name in ("fitted", "grown"):
         assert saved[name].levels_.shape[1] == len(saved[name].probabilities_) == 16
         assert saved[name].partial_fit(new).labels_[-2:].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("again", [copy.copy, pickled_again], ids=["as saved", "pickled again"])
+def test_what_version_3_left_to_be_worked_out_is_as_it_was(again):
+    saved = again(pickle.loads((Path(__file__).parent / "version3" / "wide.pickle").read_bytes()))
+    model, stream, rows = saved["grown"], saved["stream"], saved["rows"]
+    assert np.array_equal(model.levels_, saved["levels"])
+    np.testing.assert_allclose(model.probabilities_, saved["probabilities"], rtol=1e-9)
+    with pytest.raises(AttributeError, match=r"before version 0\.4"):
+        _ = model.problem_
+    assert model.partial_fit(rows[:3] + 0.1).problem_.loss.A.shape == (63, 16)
+    assert np.array_equal(stream.cluster_ids(), saved["cluster_ids"])
+    assert stream.problem.loss.A.shape == (50, 16)
+    assert not stream.update(rows[:9] + 0.1).events
+
+
+def test_version_4_files_and_pickles_go_on_working():
+    saved = released("version4")
+    rows, stored = saved["rows"], gf.load(Path(__file__).parent / "version4" / "stream.gf")
+    for stream in (stored, saved["stream"]):
+        assert np.array_equal(stream.cluster_ids(), saved["cluster_ids"])
+        assert stream.problem.alpha == saved["alpha"]
+        assert not stream.update(rows[:9] + 0.1).events
+    for model in (saved["fitted"], saved["grown"]):
+        loss, graph, alpha, _ = model.problem_
+        assert gf.solve(loss, graph, alpha).objective == pytest.approx(model.objective_, rel=2e-6)
+        assert set(model.labels_[model.core_sample_indices_]) == {0, 1, 2}
+        assert np.array_equal(model.partial_fit(rows[:3] + 0.1).labels_[-3:], model.labels_[:3])

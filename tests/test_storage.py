@@ -98,8 +98,8 @@ def test_newer_files_and_pickled_arrays_are_refused():
                 np.save(member, np.array([{}]))
         return buffer
 
-    with pytest.raises(ValueError, match="version 4, which is newer"):
-        gf.load(archive({"version": 4}))
+    with pytest.raises(ValueError, match="version 5, which is newer"):
+        gf.load(archive({"version": 5}))
     with pytest.raises(ValueError, match="allow_pickle=False"):
         gf.load(archive({"version": 1, "content": {"$array": "a.npy"}}))
 

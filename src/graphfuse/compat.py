@@ -137,8 +137,19 @@ def _stream_of_format_3(state: State) -> State:
     return state | new | dropped | {"last_choice": choice}
 
 
+def _clustering_of_format_3(state: State) -> State:
+    """Mark a model whose levels and probabilities, if it lacks them, are worked out the old way."""
+    fitted = state.get("_params") or state
+    return (
+        state | {"_is_format_3": True} if "labels_" in state and fitted["alpha"] is None else state
+    )
+
+
 # From format 3 to format 4.
-_LATER_UPGRADES: dict[str, Callable[[State], State]] = {"Stream": _stream_of_format_3}
+_LATER_UPGRADES: dict[str, Callable[[State], State]] = {
+    "Stream": _stream_of_format_3,
+    "ConvexClustering": _clustering_of_format_3,
+}
 
 
 def upgraded(kind: type, saved: State) -> State:

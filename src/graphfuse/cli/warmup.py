@@ -14,10 +14,12 @@ import graphfuse as gf
 from graphfuse.cli.outputs import ProgressLine
 from graphfuse.kernels import components
 from graphfuse.kernels.cache import cache_directories
-from graphfuse.kernels.jit import ParallelKernel
+from graphfuse.kernels.detours import even_out
+from graphfuse.kernels.jit import ParallelKernel, columns_of
 from graphfuse.kernels.projections import project_rows
 from graphfuse.kernels.stale import delete_stale_entries
 from graphfuse.kernels.threads import allowed_threads
+from graphfuse.neighbors.flat_index import FlatIndex
 from graphfuse.neighbors.kdtree import search_tree
 from graphfuse.support.validation import as_count
 
@@ -51,6 +53,12 @@ def _exercise(n_features: int) -> None:
     for n_clusters in (2, None):
         model = gf.ConvexClustering(n_clusters, n_jobs=1).fit(rows)
         model.partial_fit(rows[:9] + 0.1).partial_fit(rows[:600] + 5).predict(rows[:9])
+    gf.ConvexClustering(min_cluster_size=n // 3, label_noise=True, n_jobs=1).fit(rows)
+    far_apart = rows + 1e6 * np.sign(rows[:, :1])  # its path needs float64
+    gf.ConvexClustering(n_jobs=1).fit(far_apart)
+    FlatIndex.of(rows, np.arange(n), np.ones(n)).nearest(rows[:1])  # type: ignore[union-attr]
+    no_edges = np.empty((0, 2), np.int32)
+    even_out(columns_of(n_features), no_edges, np.empty(0), np.ones(n), rows, rows[:0], 0)
     stream = gf.Stream(rows[:0], window=n // 2, n_jobs=1)
     for batch in np.split(rows, [9, n // 2, n // 2 + 9, n // 2 + 600]):  # in place, and afresh
         stream.update(batch, (stream.ids[-1:], rows[: min(len(stream.ids), 1)]))

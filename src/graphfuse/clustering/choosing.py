@@ -34,7 +34,7 @@ def _without_k(
     if ballot is not None and ballot.has_a_split:
         winner = ballot.winner(census, present)
         return ballot.candidates[winner], ballot.prices[winner]
-    whole = max(menus, key=lambda menu: tie_break(menu.fused[-1]))
+    whole = max(menus, key=lambda menu: tie_break(menu, -1))
     return Candidate(whole, whole.absorption.labels()), top_price(census) / 2
 
 

@@ -13,7 +13,7 @@ from graphfuse.clustering.choosing import (
     solve_until_wanted,
 )
 from graphfuse.clustering.given_alpha import contract_by_affinity, keep_large_groups
-from graphfuse.clustering.levels import nested_levels
+from graphfuse.clustering.levels import PRICE_STRETCH, nested_levels
 from graphfuse.clustering.membership import firmness, noise_fences
 from graphfuse.clustering.noise import with_noise, without
 from graphfuse.clustering.posing import Posed, problem_of
@@ -194,7 +194,7 @@ def levels_of(posed: Posed, sample: Sample, settings: Settings, labels: Indices)
     if is_noise.all() or not np.isin(np.arange(labels.max() + 1), numbers).all():
         return labels[None]  # a cluster holds only copies of another's rows
     work = Workspace(problem_of(graph, settings.options.p), settings.options)
-    ballot = Ballot.of(list_menus(work, census, None, graph.volumes), census)
+    ballot = Ballot.of(list_menus(work, census, None, graph.volumes), census, PRICE_STRETCH)
     # Noise is a cluster that weighs nothing, so it sways no other and none of its parts is kept.
     masses = np.where(of_nodes > labels.max(), 1e-9, 1) * graph.masses
     least, sampled = settings.request.least_mass, sample_nodes(graph.masses)

@@ -61,8 +61,8 @@ def _take(graph: GroupGraph, labels: Indices, taker: int, donor: int, needed: fl
     distances = _distances(graph.edges[is_between], lengths, graph.n_groups, sources)
     offered = np.flatnonzero((labels == donor) & np.isfinite(distances))
     offered = offered[np.argsort(distances[offered], kind="stable")]
-    count = np.searchsorted(np.cumsum(graph.masses[offered]), needed) + 1
-    count = min(count, len(offered) - 1)
+    enough = int(np.searchsorted(np.cumsum(graph.masses[offered]), needed)) + 1
+    count = min(enough, len(offered) - 1)
     labels[offered[:count]] = taker
     rest = offered[count:]
     pieces = label_components(graph.edges, graph.n_groups, is_cut(graph.edges, labels))[rest]

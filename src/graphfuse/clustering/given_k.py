@@ -25,8 +25,7 @@ class _Offer(NamedTuple):
 
     candidate: Candidate
     counts: Array
-    cut: float
-    fused: float
+    n_merges: int  # of its menu
 
 
 def _offers(menu: Menu, k: int, are_connected: bool) -> Iterator[_Offer]:
@@ -35,21 +34,20 @@ def _offers(menu: Menu, k: int, are_connected: bool) -> Iterator[_Offer]:
     exact = graph.n_groups - k
     if 0 <= exact <= n_possible:
         candidate = Candidate(menu, absorption.labels(exact))
-        yield _Offer(candidate, np.ones(k, bool), menu.cuts[exact], menu.fused[exact])
+        yield _Offer(candidate, np.ones(k, bool), exact)
     if exact < 0 or are_connected or n_possible == graph.n_groups - 1:
         return
     # There are islands, which need not each have a cluster.
     cores = lightest_first(graph.masses, graph.volumes)[-k:]
-    n_merges = n_possible - np.count_nonzero(np.isin(absorption.pairs[:, 0], cores))
+    n_merges = n_possible - int(np.isin(absorption.pairs[:, 0], cores).sum())
     if n_merges == exact:
         return
     labels = absorption.labels(n_merges)
     masses = sum_by_group(labels, graph.masses)
     counts = np.zeros(len(masses), bool)
     counts[labels[cores]] = True
-    fused = graph.masses[cores].sum() / masses.sum()
     if n_merges < n_possible or masses[~counts].max() <= _SPECK * masses[counts].min():
-        yield _Offer(Candidate(menu, labels), counts, menu.cuts[n_merges], fused)
+        yield _Offer(Candidate(menu, labels), counts, n_merges)
 
 
 def _joined_islands(menus: list[Menu], k: int) -> Iterator[_Offer]:
@@ -57,9 +55,9 @@ def _joined_islands(menus: list[Menu], k: int) -> Iterator[_Offer]:
     last = menus[-1]
     if last.graph.n_groups - len(last.absorption.pairs) <= k:
         return
-    menu = max(menus, key=lambda each: tie_break(each.fused[-1]))
+    menu = max(menus, key=lambda each: tie_break(each, -1))
     labels = join_islands(menu.graph, menu.absorption.labels(), k)
-    yield _Offer(Candidate(menu, labels), np.ones(k, bool), 0.0, menu.fused[-1])
+    yield _Offer(Candidate(menu, labels), np.ones(k, bool), -1)
 
 
 def cost_of_split(cut: float, masses: Floats, census: Census) -> float:
@@ -76,13 +74,14 @@ def k_clusters(
     reference = None if natural is None else natural.of_sample()
 
     def cost(offer: _Offer) -> tuple[int, bool, float]:
-        candidate = offer.candidate
-        masses = sum_by_group(candidate.labels, candidate.menu.graph.masses)[offer.counts]
-        value = cost_of_split(offer.cut, masses, census)
+        candidate, menu = offer.candidate, offer.candidate.menu
+        masses = sum_by_group(candidate.labels, menu.graph.masses)[offer.counts]
+        value = cost_of_split(menu.cuts[offer.n_merges], masses, census)
         if reference is not None:
             value -= tuned.AGREEMENT * agreement(candidate.of_sample(), reference)
-        n_too_small = np.count_nonzero(masses < request.least_mass)
-        return n_too_small, offer.fused < tuned.LEAST_FUSED, value - tie_break(offer.fused)
+        n_too_small = int(np.sum(masses < request.least_mass))
+        is_unfused = menu.fused[offer.n_merges] < tuned.LEAST_FUSED
+        return n_too_small, is_unfused, value - tie_break(menu, offer.n_merges)
 
     offers = [offer for menu in menus for offer in _offers(menu, k, request.are_connected)]
     best = min([*offers, *_joined_islands(menus, k)], key=cost)

@@ -7,9 +7,10 @@ from graphfuse.clustering.cores import Absorption
 from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.votes import Ballot, agreement
 from graphfuse.graphs.components import is_cut
-from graphfuse.support.arrays import Indices, heaviest_label, pair_keys, renumber, sum_by_group
+from graphfuse.support.arrays import Indices, heaviest_label, pair_keys, renumber
 
 MOST_LEVELS = 6
+PRICE_STRETCH = 2.0  # levels also offer splits that are a little too dear to be chosen
 
 
 def _spread(ballot: Ballot, chosen: Indices) -> list[int]:
@@ -48,7 +49,7 @@ def _finer(graph: GroupGraph, labels: Indices, like: Indices, least_mass: float)
     if least_mass:  # then the main pieces need not be heavy enough themselves
         cores = np.union1d(mains, cores[small.masses[mains][labels[firsts][cores]] >= least_mass])
     merged = Absorption.of(small, cores).labels()
-    has_core = sum_by_group(merged, np.isin(everything, cores) * 1.0) > 0
+    has_core = np.isin(everything, merged[cores])
     return renumber(np.where(has_core[merged], merged, merged[mains][labels[firsts]]))[pieces]
 
 

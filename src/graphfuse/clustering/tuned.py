@@ -15,14 +15,14 @@ LEAST_FUSED = 0.3
 
 # A price is the share of all weight that clusters may cut for each nat of entropy that they gain.
 # Halving a cloud with no structure costs more than this one.
-TOP_PRICE = 0.04
+TOP_PRICE = 0.03
 # What a small graph adds to it, since there a row's neighbours span much of its cluster.
-TOP_PRICE_PER_EDGE = 0.25
+TOP_PRICE_PER_EDGE = 0.3
 # Times the least core's size to the power -2 / dimension: a price that cuts any cloud into patches
 # of that size. Higher ones would all vote for those patches, so in tall data this is the top.
-PATCH_PRICE = 0.7
+PATCH_PRICE = 0.35
 # Of the top price. A cheaper split is a gap, and earns no more votes for being wider.
-LOWEST_PRICE = 3e-4
+LOWEST_PRICE = 4.5e-4
 # In over three dimensions the cheapest splits only part families of clusters, so finer clusterings
 # get more votes: by their entropy, to this power times the log of a third of the dimension.
 FINENESS = 5.0

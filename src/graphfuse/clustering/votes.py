@@ -6,20 +6,21 @@ one that is best over a long range of prices wins outright, and where none is, a
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphfuse.clustering import tuned
 from graphfuse.clustering.candidates import Candidate, Census, Menu
 from graphfuse.graphs.contraction import entropy_of
-from graphfuse.support.arrays import Floats, Indices, dot, renumber
+from graphfuse.support.arrays import Floats, Indices, dot, renumber, sum_by_group
 
 _PRICES = np.geomspace(1e-5, 1, 100)  # in units of the top one
 _WELL_FUSED = 0.8  # of equal clusterings, the first with this share in cores is quickest to solve
 _SPECK = 0.1  # a far speck still gets so many votes: more than any patches of a plain cloud
 _INCUMBENCY = 0.5  # less lets two clusters flap while they pass each other; more hides changes
-_TIE = 1e-10  # a profit that only breaks ties
+_LOPSIDED = 0.8  # of all mass: beside a cluster with more, the others are specks
+_TIE = 1e-8  # a profit that only breaks ties
 _DENSE_PAIRS = 64  # for each node; a table of so many is filled faster than the nodes are sorted
 
 
@@ -34,22 +35,22 @@ def agreement(first: Indices, second: Indices) -> float:
     return (in_both - chance) / max((in_first + in_second) / 2 - chance, 1e-300)
 
 
-def tie_break(fused: Floats) -> Floats:
-    """Return a tiny gain that favours the clusterings with enough mass in their cores."""
-    return _TIE * np.minimum(fused, _WELL_FUSED)
+def tie_break(menu: Menu, n_merges: Any) -> Any:
+    """Return a tiny gain that favours the first level with enough mass in its cores."""
+    return _TIE * (np.minimum(menu.fused[n_merges], _WELL_FUSED) - 1e-3 * np.log(menu.level.alpha))
 
 
 def top_price(census: Census) -> float:
     """Return the price above which a split cuts too much to be real."""
     top = tuned.TOP_PRICE + tuned.TOP_PRICE_PER_EDGE * census.n_edges / census.n_nodes**1.5
     smallest_patch = census.least_core * census.n_nodes
-    return min(top, tuned.PATCH_PRICE * smallest_patch ** (-2 / max(census.dimension, 2)))
+    return min(top, tuned.PATCH_PRICE * smallest_patch ** (-2 / max(census.dimension, 1)))
 
 
 def _offers(menu: Menu, census: Census) -> Indices:
     """Return the counts of merges that leave several clusters, whose cores are large enough."""
     first = menu.merges_below(census.least_core * menu.graph.masses.sum() * (1 - 1e-9))
-    stop = min(np.count_nonzero(menu.fused >= tuned.LEAST_FUSED), menu.graph.n_groups - 1)
+    stop = min(int(np.sum(menu.fused >= tuned.LEAST_FUSED)), menu.graph.n_groups - 1)
     return np.arange(first, stop)
 
 
@@ -64,33 +65,35 @@ class Ballot(NamedTuple):
     cheapest: float  # the lowest price at which any of them profits, in units of the top one
 
     @classmethod
-    def of(cls, menus: list[Menu], census: Census) -> "Ballot | None":
-        """Hold the vote, or return None if the path offers no split."""
+    def of(cls, menus: list[Menu], census: Census, stretch: float = 1.0) -> "Ballot | None":
+        """Vote at `stretch` times the usual prices, or return None if no split is offered."""
         offers = [_offers(menu, census) for menu in menus]
         merges = np.concatenate(offers)
         if not len(merges):
             return None
         owners = np.repeat(np.arange(len(menus)), [len(offer) for offer in offers])
         figures = [
-            (menu.cuts[offer], menu.entropies[offer], menu.fused[offer])
+            (menu.cuts[offer], menu.entropies[offer], tie_break(menu, offer))
             for menu, offer in zip(menus, offers, strict=True)
         ]
-        cuts, gains, fused = np.concatenate(figures, axis=1)
-        top = top_price(census)
-        profits = np.multiply.outer(top * _PRICES, gains) - (cuts - tie_break(fused))
+        cuts, gains, tie_breaks = np.concatenate(figures, axis=1)
+        top = stretch * top_price(census)
+        profits = np.multiply.outer(top * _PRICES, gains) - (cuts - tie_breaks)
         preferred, voters = np.unique(profits.argmax(axis=1), return_inverse=True)
         candidates = [
-            Candidate(menus[owners[at]], menus[owners[at]].absorption.labels(merges[at]))
-            for at in preferred
+            Candidate(menus[owners[at]], menus[owners[at]].absorption.labels(int(merges[at])))
+            for at in preferred.tolist()
         ]
-        masses = [np.bincount(each.labels, each.menu.graph.masses) for each in candidates]
+        masses = [sum_by_group(each.labels, each.menu.graph.masses) for each in candidates]
         entropies = np.array([entropy_of(each) for each in masses]).clip(1e-9)
-        # Splitting off a speck is cheap at any price, but parts few pairs of rows.
+        # Splitting off a speck is cheap, but parts few pairs of rows. It takes a real gap to count.
         parted = np.array([1 - dot(each, each) / each.sum() ** 2 for each in masses])
         voices = _PRICES / (_PRICES + tuned.LOWEST_PRICE)
         counted = np.bincount(voters, voices)
         prices = top * np.exp(np.bincount(voters, voices * np.log(_PRICES)) / counted)
-        votes = counted * (parted + _SPECK)
+        is_lopsided = np.array([each.max() > _LOPSIDED * each.sum() for each in masses])
+        has_gap = cuts[preferred] < tuned.LOWEST_PRICE * top * gains[preferred]
+        votes = counted * (parted + _SPECK) * np.where(is_lopsided & ~has_gap, _SPECK, 1)
         samples = [each.of_sample() for each in candidates]
         agreements = np.eye(len(samples))
         for a, b in itertools.combinations(range(len(samples)), 2):

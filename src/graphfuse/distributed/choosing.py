@@ -17,7 +17,7 @@ from graphfuse.paths.agglomeration import agglomerate
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.workspace import Workspace
-from graphfuse.support.arrays import Floats, Indices, pair_keys, split_keys
+from graphfuse.support.arrays import Floats, Indices, pair_keys, split_keys, sum_by_group
 
 MOST_NODES = 100_000  # for the one worker, unless fewer would pass the levels that hold clusters
 _TOO_FUSED = 0.1  # of a part's mass: with more in groups the size of a core, those levels are near
@@ -74,7 +74,7 @@ def choose_on_path(
 def _overlaps(firsts: Indices, wanted: Indices, table: Floats) -> tuple[Indices, Indices, Floats]:
     """Return the mass that each group of a part has in each wanted cluster."""
     keys, members = np.unique(pair_keys(firsts, wanted), return_inverse=True)
-    return *split_keys(keys), np.bincount(members, table[:, -1])
+    return *split_keys(keys), sum_by_group(members, table[:, -1])
 
 
 def _some_spacings(firsts: Indices, geometry: Geometry, step: int) -> tuple[Indices, Floats]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from graphfuse.clustering import fit
+from graphfuse.clustering import fit, format_3
 from graphfuse.clustering.fit import ClusteringProblem, Settings
 from graphfuse.clustering.posing import Posed
 from graphfuse.clustering.request import Request
@@ -43,7 +43,8 @@ _COPIES_A_NEIGHBOR = 2  # of the dense rows, for the flows of a solve; ten more 
 _QUERIES = 1 << 24  # values that are made dense at once
 _FIGURES = "objective_", "gap_", "n_iter_"
 _DESCRIPTIONS = "levels_", "probabilities_", "cluster_centers_", "problem_", "core_sample_indices_"
-_WORKED_OUT = "_batches", "_certify", "_growth", "_merges", "_posed"  # and so left out of a pickle
+# These are left out of a pickle.
+_WORKED_OUT = "_as_format_3", "_batches", "_certify", "_growth", "_merges", "_posed"
 
 
 class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
@@ -170,7 +171,7 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         if "_sample" in state:
             self._batches = [Sample.from_plain(state["_sample"])]
         if "problem_" in state:
-            vars(self)["problem_"] = ClusteringProblem(*state["problem_"])
+            self.__dict__["problem_"] = ClusteringProblem(*state["problem_"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -284,6 +285,8 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     @functools.cached_property
     def levels_(self) -> Indices:
         """Nested clusterings, from coarse to fine."""
+        if "_is_format_3" in vars(self):
+            return self._as_format_3[0]
         if self._posed is None:
             return self.labels_[None]
         return fit.levels_of(self._posed, self._sample, self._fitted_settings(), self.labels_)
@@ -291,6 +294,8 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     @functools.cached_property
     def probabilities_(self) -> Floats:
         """How firmly each row belongs to its cluster."""
+        if "_is_format_3" in vars(self):
+            return self._as_format_3[1]
         if self._posed is None:
             return (self.labels_ >= 0).astype(float)
         return fit.strengths_of(self._posed, self._sample, self.labels_)
@@ -330,6 +335,12 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
         if "_certify" not in vars(self):
             raise AttributeError(f"a model that was fitted before version 0.4 has no {name}")
         return self._certify()
+
+    @functools.cached_property
+    def _as_format_3(self) -> tuple[Indices, Floats]:
+        settings = self._fitted_settings()
+        wishes = settings.n_neighbors, settings.request.k, settings.request.least_mass
+        return format_3.describe(self._sample, self.labels_, *wishes)
 
     @functools.cached_property
     def _posed(self) -> Posed | None:
@@ -440,7 +451,7 @@ class ConvexClustering(Versioned, ClusterMixin, BaseEstimator):
     def _publish(
         self, batches: list[Sample], labels: Indices, radii: Floats | None, alpha: float
     ) -> None:
-        for name in (*_DESCRIPTIONS, *_FIGURES, *_WORKED_OUT):
+        for name in ("_is_format_3", *_DESCRIPTIONS, *_FIGURES, *_WORKED_OUT):
             self.__dict__.pop(name, None)
         self._batches, self._params = batches, self.get_params(deep=False)
         self.labels_: Indices = labels

@@ -48,9 +48,9 @@ def absorb_in_turn(
     for group in range(n):
         hosts[group] = group
         entry_to[group] = -1
-    for entry in range(2 * len(edges)):
-        neighbors[entry] = edges[entry >> 1, 1 - (entry & 1)]
-        links[entry] = weights[entry >> 1]
+    for end in range(2 * len(edges)):
+        neighbors[end] = edges[end >> 1, 1 - (end & 1)]
+        links[end] = weights[end >> 1]
     _chain_edges(edges, firsts, following)
     count = 0
     for turn in range(len(turns)):
@@ -75,7 +75,8 @@ def absorb_in_turn(
             entry = next_entry
         if first < 0:
             continue
-        best = entry = first
+        best = first
+        entry = first
         strongest = 0.0
         while entry >= 0:
             entry_to[neighbors[entry]] = -1

@@ -382,7 +382,7 @@ class LiveFit:
         if not (sizes and k):
             return not sizes
         names, counts = np.unique(ids_of_removed[ids_of_removed >= 0], return_counts=True)
-        n_emptied = np.count_nonzero(counts == [sizes[name] for name in names.tolist()])
+        n_emptied = int(np.sum(counts == [sizes[name] for name in names.tolist()]))
         return len(sizes) - n_emptied < k
 
     def _guess(self, placed: _Placed, edit: Edit) -> tuple[Indices, Indices, Signs]:

@@ -60,7 +60,7 @@ class _Pieces(NamedTuple):
         known = np.flatnonzero(former >= 0)
         keys, parts = np.unique(pair_keys(groups[known], former[known]), return_inverse=True)
         part_groups, part_ids = split_keys(keys)
-        masses = np.bincount(parts, survey.graph.masses[known], len(keys))
+        masses = sum_by_group(parts, survey.graph.masses[known])
         claimed, mains = heaviest_label(part_groups, np.arange(len(keys)), masses)
         owners = np.full(groups.max() + 1, -1)
         owners[claimed] = part_ids[mains]
@@ -84,7 +84,7 @@ class _Pieces(NamedTuple):
         """Return the heaviest piece of each present cluster, and the mass of all its pieces."""
         owned = np.flatnonzero(self.owners >= 0)
         names, cores = heaviest_label(self.owners[owned], owned, self.graph.masses[owned])
-        return cores, np.bincount(self.owners[owned], self.graph.masses[owned])[names]
+        return cores, sum_by_group(self.owners[owned], self.graph.masses[owned])[names]
 
 
 def _weighed_against_change(

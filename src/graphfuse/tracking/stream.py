@@ -101,10 +101,11 @@ class Stream(Versioned, HoldsArrays):
         known = alpha, n_neighbors, weights, graph, threshold, Options.from_keywords(options)
         settings = Settings(*known, request, window).checked()
         self._engine = LiveFit(settings, Scale.at_start(settings, len(rows)))
-        if self._has_width:
-            self._engine.update(Edit.of_insertion(self._coordinates("points", rows)))
+        self._engine.update(Edit.of_insertion(self._coordinates("points", rows)))
 
     def _coordinates(self, name: str, rows: Floats) -> Floats:
+        if not (len(rows) or self._has_width):
+            return rows
         if self._metric != "euclidean" and (len(rows) or name == "points"):
             checked_rows(name, rows if len(rows) else np.ones((1, self._width)), self._metric, None)
         return to_euclidean(rows, self._metric)
@@ -263,7 +264,7 @@ class Stream(Versioned, HoldsArrays):
             raise TypeError("move must be a pair: the ids, and the new values of those rows")
         if self._has_width or insert is None or np.shape(insert) == (0,):
             return self._update(insert, move, remove, weights)
-        self._width = as_rows("insert", insert).shape[1]
+        self._width, self._has_width = as_rows("insert", insert).shape[1], True
         try:
             return self._update(insert, move, remove, weights)
         finally:  # the first rows set the width, but only if they got in

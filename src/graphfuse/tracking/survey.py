@@ -69,7 +69,7 @@ class Survey(NamedTuple):
         graph = GroupGraph.of(held.components.take(slots, axis=0), masses, *held.edges_among(slots))
         edges, lengths = _near_edges(held, slots, graph)
         copies = None if held.edges is None else _crowding_copies(graph.means, edges, lengths)
-        nodes = np.arange(len(slots))
+        nodes: Indices = np.arange(len(slots))
         if copies is None:
             width = held.points.shape[1]
             spacings, dimension = spacings_and_dimension(edges, lengths, len(slots), width)
