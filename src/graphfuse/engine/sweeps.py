@@ -123,20 +123,6 @@ class Sweeps:
         moved = self.flows.snap(blocks, self.flows.x, self.centers)
         return moved + self.flows.edge_gap(blocks, self.centers)
 
-    def settle(self, tol: float, most: int) -> None:
-        """Iterate until a batch adds less than `tol` of the dual value, then snap."""
-        flows, done = self.flows, 0
-        active, values = flows.all_blocks, self.restart()
-        while len(active) and done < most:
-            count = max(self._least_batch, done // 4)
-            batches = [self._batch(wave, count, values) for wave in flows.waves(active)]
-            gains, drifts = np.concatenate(batches, axis=1)
-            goals, done = tol * abs(values[active]), done + count
-            if (drifts > goals).any():
-                self.promote()
-            active = active[gains > goals]
-        flows.snap(flows.all_blocks, flows.x, self.centers)
-
     def _batch(self, blocks: Indices, count: int, values: Floats) -> tuple[Floats, Floats]:
         """Iterate, update the blocks' dual `values`, and return their gains and their drifts."""
         flows = self.flows

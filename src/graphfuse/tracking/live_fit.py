@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.neighbors.search import distances_to, exact_search
-from graphfuse.support.arrays import Floats, Indices, union
+from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.journal import Journal
 from graphfuse.support.pickling import Versioned
 from graphfuse.tracking import live_clusters
 from graphfuse.tracking.events import Event, Moves, events_of
 from graphfuse.tracking.fit import NO_ROWS, IncrementalFit
-from graphfuse.tracking.live_clusters import UNKNOWN, Memory, Past
-from graphfuse.tracking.phases import Phase, Schedule, Signs
+from graphfuse.tracking.live_clusters import Memory, Past
+from graphfuse.tracking.phases import Phase, Schedule
+from graphfuse.tracking.placement import Guesses, Placed
 from graphfuse.tracking.refit_policy import (
     DEFAULT_SHARE_OF_SPREAD,
     Outcome,
@@ -29,7 +30,7 @@ from graphfuse.tracking.refit_policy import (
 )
 from graphfuse.tracking.slots import Edit, SlotTable
 from graphfuse.tracking.steadiness import Reading, fused_share, read_clusters
-from graphfuse.tracking.stream_state import Frame, Settings, StreamState, Taken
+from graphfuse.tracking.stream_state import Frame, Settings, StreamState
 from graphfuse.tracking.survey import Survey
 
 # With no alpha, the default error for each row: in typical edge lengths, or as a share of the rows'
@@ -102,15 +103,6 @@ class Counters(NamedTuple):
 
     row: int = 0
     cluster: int = 0
-
-
-class _Placed(NamedTuple):
-    """An edit that has been made, before any solve."""
-
-    held: StreamState
-    fit: IncrementalFit | None  # None for the first rows
-    taken: Taken
-    is_local: bool
 
 
 class _Settled(NamedTuple):
@@ -211,7 +203,7 @@ class LiveFit:
         inherited = self._handed_over(edit) if first_ids is None else first_ids
 
         journal.begin()
-        placed = self._in_place(edit, inserted) or self._afresh(edit, inserted)
+        placed = self._place(edit, inserted)
         action, bound = "kept", 0.0
         rows = old = new = NO_ROWS
         if placed is None:
@@ -226,15 +218,18 @@ class LiveFit:
             bound = math.sqrt(fit.terms().gap / fit.problem.modulus)
             rows, old, new = self._renamings(settled, placed.taken.arrivals)
 
-        first_young = self.counters.row - _YOUNG * n_rows_before
+        first_recent = first_young = np.inf  # groups have no guessed ids
+        if self.settings.chooses:
+            first_recent = memory_before.first_recent
+            first_young = max(
+                self.counters.row - _YOUNG * n_rows_before, memory_before.n_first_rows
+            )
         moves = Moves.of(
             rows=np.append(rows, removed),
             old=np.append(old, ids_of_removed),
             new=np.append(new, np.full(len(removed), -1)),
-            first_recent=memory_before.first_recent if self.settings.chooses else np.inf,
-            first_young=(
-                max(first_young, memory_before.n_first_rows) if self.settings.chooses else np.inf
-            ),
+            first_recent=first_recent,
+            first_young=first_young,
         )
         growth = moves.balance()
         events = events_of(moves, growth, sizes, memory_before.peak_sizes())
@@ -268,39 +263,25 @@ class LiveFit:
         is_near = distances <= _NEAR * lists.distances[slots, max(lists.k - 1, 0)]
         return np.where(is_near, live.fit.ids[slots], -1)
 
-    def _in_place(self, edit: Edit, ids: Indices) -> _Placed | None:
-        if self._live is None or not self._live.held.can_take(edit):
-            return None
+    def _place(self, edit: Edit, ids: Indices) -> Placed | None:
+        """Make an edit in the cheapest way that works, or return None if it leaves no row."""
+        if self._live is None:
+            if not len(ids):
+                return None
+            held = StreamState.of(edit.inserted, edit.masses, ids, self.settings, self.scale.frame)
+            return Placed.of(held, None, len(ids))
         held, fit = self._live.held, self._live.fit
-        if not held.has_room(edit):  # with no edit, laying the rows out anew needs no search
-            fresh, previous = held.edited(Edit.of_insertion(edit.inserted[:0]), NO_ROWS)
-            assert fresh is not None
-            edit = edit.renumbered(held.slot_table, fresh.slot_table)
-            held, fit = fresh, fresh.carried(fit, previous, is_named=True)
-        taken = held.take(self._journal, fit, edit, ids)
-        if taken is None:
+        if held.can_take(edit):
+            placed = Placed.in_place(self._journal, held, fit, edit, ids)
+            if placed is not None:
+                return placed
             self.recovered()
             self._journal.begin()
-            return None
-        return _Placed(held, fit, taken, True)
-
-    def _afresh(self, edit: Edit, ids: Indices) -> _Placed | None:
-        """Lay the edited rows out anew, and carry over what the fit knows of them."""
-        held = fit = None
-        if self._live is not None:
-            held, previous = self._live.held.edited(edit, ids)
-            fit = held.carried(self._live.fit, previous) if held else None
-        elif len(ids):
-            held = StreamState.of(edit.inserted, edit.masses, ids, self.settings, self.scale.frame)
-        if held is None:
-            return None
-        table = held.slot_table
-        arrivals = table.slots[table.n_rows - len(ids) : table.n_rows]
-        return _Placed(held, fit, Taken(arrivals, NO_ROWS, NO_ROWS), False)
+        return Placed.afresh(held, fit, edit, ids)
 
     # What is due is done.
 
-    def _follow_groups(self, placed: _Placed, inherited: Indices | None) -> _Settled:
+    def _follow_groups(self, placed: Placed, inherited: Indices | None) -> _Settled:
         """Certify the fit at a given alpha, whose groups are the clusters."""
         held, outcome = self._certify_given_alpha(placed)
         fit, (arrivals, departures, _) = outcome.fit, placed.taken
@@ -312,17 +293,17 @@ class LiveFit:
         return _Settled(held, outcome, *fit.name_all(self._journal, slots))
 
     def _choose(
-        self, placed: _Placed, edit: Edit, inherited: Indices | None, *, lacks_clusters: bool
+        self, placed: Placed, edit: Edit, inherited: Indices | None, *, lacks_clusters: bool
     ) -> _Settled:
         """Take one turn of the state machine."""
         n_rows = placed.held.slot_table.n_rows
-        guessed, guesses, signs = self._guess(placed, edit)
+        guesses = placed.guess(edit, self.memory)
         schedule = self.schedule.counting(edit.size)
-        phase = schedule.phase(n_rows, signs._replace(lacks_clusters=lacks_clusters))
+        phase = schedule.phase(n_rows, guesses.signs._replace(lacks_clusters=lacks_clusters))
         if phase is Phase.FOLLOWING:
             self._journal.assign(self, schedule=schedule)
-            return self._follow_neighbors(placed, guessed, guesses)
-        past = self._past(placed, inherited)
+            return self._follow_neighbors(placed, guesses)
+        past = placed.past(self.memory, inherited)
         if self.settings.alpha is not None:
             held, outcome = self._certify_given_alpha(placed)
             reading = live_clusters.read_large_groups(held, outcome.fit, past.slots)
@@ -339,18 +320,6 @@ class LiveFit:
         self._journal.write(fit.ids, past.slots, past.clusters)
         renamings = fit.name(self._journal, past.slots, named.ids, named.next_id)
         return _Settled(held, outcome, *renamings)
-
-    def _past(self, placed: _Placed, inherited: Indices | None) -> Past:
-        table = placed.held.slot_table
-        slots = table.slots[table.places()]
-        row_ids = table.id_at[slots]
-        clusters = np.full(len(slots), -1) if placed.fit is None else placed.fit.ids[slots]
-        is_established = row_ids < self.memory.first_recent
-        if inherited is not None:
-            heirs = len(slots) - len(placed.taken.arrivals) + np.arange(len(inherited))
-            clusters[heirs] = inherited
-            is_established[heirs] = True
-        return Past(slots, row_ids, clusters, is_established)
 
     def _solve_and_read(
         self, held: StreamState, start: IncrementalFit | None, past: Past
@@ -385,31 +354,19 @@ class LiveFit:
         n_emptied = int(np.sum(counts == [sizes[name] for name in names.tolist()]))
         return len(sizes) - n_emptied < k
 
-    def _guess(self, placed: _Placed, edit: Edit) -> tuple[Indices, Indices, Signs]:
-        """Return the new and moved rows, the clusters that their neighbours favour, and signs."""
-        held, table = placed.held, placed.held.slot_table
-        if placed.fit is None or held.edges is None:
-            return NO_ROWS, NO_ROWS, Signs()
-        rows = union(placed.taken.arrivals, table.slots[table.find("move", edit.moved_ids)])
-        lists = held.edges.neighbors
-        if not lists.k:
-            return NO_ROWS, NO_ROWS, Signs(is_unplaced=True)
-        guesses = live_clusters.ids_of_neighbors(lists, placed.fit.ids, rows, self.memory)
-        oldest_neighbors = table.id_at[lists.lists[rows, : lists.k]].min(axis=1)
-        looks_new = (oldest_neighbors >= self.memory.first_recent).any()
-        return rows, guesses, Signs(bool((guesses == UNKNOWN).any()), bool(looks_new))
-
-    def _follow_neighbors(self, placed: _Placed, rows: Indices, guesses: Indices) -> _Settled:
+    def _follow_neighbors(self, placed: Placed, guesses: Guesses) -> _Settled:
         """Certify the fit with the least work, and give some rows the ids that were guessed."""
         journal = self._journal
         if self.settings.alpha is None:
             assert placed.fit is not None
             outcome = self._restore(placed.held, Outcome(placed.fit, "kept"), placed.taken.rewired)
-            renamings = outcome.fit.name(journal, rows, guesses, outcome.fit.next_id)
+            renamings = outcome.fit.name(
+                journal, guesses.slots, guesses.clusters, outcome.fit.next_id
+            )
             return _Settled(placed.held, outcome, *renamings)
         held, outcome = self._certify_given_alpha(placed)
         fit = outcome.fit
-        changed, old = fit.name(journal, rows, guesses, fit.next_id)
+        changed, old = fit.name(journal, guesses.slots, guesses.clusters, fit.next_id)
         # At a given alpha, each group is wholly in one cluster at all times.
         divided = live_clusters.ids_of_groups(fit, held.slot_table.is_used)
         others, before = fit.name(journal, *divided, fit.next_id)
@@ -424,7 +381,7 @@ class LiveFit:
         solved = self._policy.solve(held.problem, self.scale.alpha, start, first_id=next_id)
         return self._restore(held, solved)
 
-    def _certify_given_alpha(self, placed: _Placed) -> tuple[StreamState, Outcome]:
+    def _certify_given_alpha(self, placed: Placed) -> tuple[StreamState, Outcome]:
         held, fit, n_measured = placed.held, placed.fit, self.scale.n_rows
         n_rows = held.slot_table.n_rows
         if n_measured is not None and (fit is None or n_rows >= _GROWTH * n_measured):

@@ -139,7 +139,21 @@ class Stream(Versioned, HoldsArrays):
     def problem(self) -> ClusteringProblem:
         """A copy of what the stream solves: ``(loss, graph, alpha, nodes)``.
 
-        The row ``ids[i]`` is the node ``nodes[i]``. It raises a ValueError if there are no rows.
+        The row ``ids[i]`` is the node ``nodes[i]``. With no `alpha`, the loss has at most 16
+        columns.
+
+        Raises
+        ------
+        ValueError
+            If the stream has no rows.
+
+        Examples
+        --------
+        >>> import graphfuse as gf
+        >>> stream = gf.Stream([[0.0], [0.1], [9.0], [9.1]], alpha=1.0, n_neighbors=1)
+        >>> loss, graph, alpha, nodes = stream.problem
+        >>> gf.solve(loss, graph, alpha).labels[nodes].tolist()
+        [0, 0, 1, 1]
         """
         live = self._engine.recovered()
         if live is None:
