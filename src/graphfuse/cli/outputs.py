@@ -13,7 +13,7 @@ from graphfuse.files.atomic import check_writable, is_stream
 from graphfuse.files.tables import NOTES
 from graphfuse.files.tables.writing import write_table
 from graphfuse.solvers.solution import Progress, Solution
-from graphfuse.tracking.stream import Stream
+from graphfuse.tracking.stream import Stream, rows_and_solution
 
 FIGURES = ("alpha", "n_clusters", "objective", "gap", "n_iter")
 
@@ -90,7 +90,7 @@ def describe(solution: Solution) -> dict[str, Any]:
 def describe_stream(stream: Stream) -> dict[str, Any]:
     """Return a stream's figures for a summary. Its solution counts groups, not clusters."""
     ids = stream.cluster_ids()
-    return describe(stream.snapshot()[2]) | {"n_clusters": len(set(ids[ids >= 0].tolist()))}
+    return describe(rows_and_solution(stream)[1]) | {"n_clusters": len(set(ids[ids >= 0].tolist()))}
 
 
 def describe_fit(model: Any) -> dict[str, Any]:

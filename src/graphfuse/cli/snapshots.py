@@ -14,7 +14,7 @@ from graphfuse.files.tables import naming
 from graphfuse.graphs.evolving import GraphSeries
 from graphfuse.support.arrays import Indices
 from graphfuse.support.validation import as_table
-from graphfuse.tracking.stream import Stream
+from graphfuse.tracking.stream import Stream, rows_and_solution
 from graphfuse.tracking.tracker import Tracker
 
 
@@ -107,7 +107,8 @@ def update_stream(
         graph = inputs.read_edges(args.edges, len(values)) if args.edges else None
         with naming(file), recording_shortfalls() as shortfalls:
             stream = Stream(values, graph=graph, **inputs.stream_options(args))
-        rows, action, bound, events = stream.ids, "solved", stream.snapshot()[2].gap ** 0.5, []
+        bound = rows_and_solution(stream)[1].gap ** 0.5
+        rows, action, events = stream.ids, "solved", []
     else:
         if args.edges and ids != old_ids:
             raise ValueError(
@@ -120,7 +121,7 @@ def update_stream(
         moved = stays.copy()
         # Rows that stand still cost nothing. On a sphere the stream holds other coordinates.
         if args.metric == "euclidean":
-            moved &= (stream.snapshot()[0].A[previous] != values).any(axis=1)
+            moved &= (rows_and_solution(stream)[0][previous] != values).any(axis=1)
         with naming(file), recording_shortfalls() as shortfalls:
             change = stream.update(
                 values[~stays], (rows[moved], values[moved]), np.setdiff1d(held, rows[stays])

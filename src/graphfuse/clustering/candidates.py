@@ -9,13 +9,14 @@ from graphfuse.clustering import tuned
 from graphfuse.clustering.cores import Absorption
 from graphfuse.clustering.group_graph import GroupGraph, volumes_of
 from graphfuse.graphs.contraction import ContractedGraph
-from graphfuse.paths.agglomeration import Level, agglomerate
+from graphfuse.paths.agglomeration import FINE_STEP, Level, agglomerate
 from graphfuse.paths.grid import fusion_thresholds
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 
 _FEWEST_IN_A_CORE = 4  # nodes, however few there are
+_STEP_IN_FEW_DIMENSIONS = 1.3
 _SAMPLED_EDGES = 2000
 _SAMPLED_NODES = 2000  # on which clusterings are compared
 
@@ -27,6 +28,11 @@ class Census(NamedTuple):
     n_edges: int
     dimension: float  # the rows' intrinsic one
     least_pile: float = 0.0  # if nearly all rows are copies of a few: the share that each has
+
+    @property
+    def step(self) -> float:
+        """The path's ratio of alphas. In few dimensions, groups grow slowly with alpha."""
+        return _STEP_IN_FEW_DIMENSIONS if self.dimension <= 3 else FINE_STEP
 
     @property
     def least_core(self) -> float:
@@ -132,7 +138,7 @@ def list_menus(
         alpha = min(fusion_thresholds(problem), default=1.0)
     else:
         alpha = first_alpha(problem)
-    levels = agglomerate(work, alpha)
+    levels = agglomerate(work, alpha, census.step)
     menus = []
     stage: ContractedGraph | None = None
     for level in _levels_worth_a_look(levels, census, k):

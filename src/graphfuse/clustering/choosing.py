@@ -17,6 +17,7 @@ from graphfuse.support.arrays import Floats, Indices, heaviest_label, sum_by_gro
 Found = TypeVar("Found")
 
 _BEFORE_THE_END = 5  # the path may see a merge late by its widest step, and a little more
+_MOST_DIMENSIONS_IF_LONG = 6  # in more, a few edges lead across any cluster
 _LATEST = 256  # times the alpha of the chosen level; edges then have ample room
 _LOST_MASS = 0.03  # clusters of so small a share are not worth another solve if they have fused
 _RETREATS = (1.25, 1.5, 2, 4, 8, 64, 4096)  # by which alpha falls, one time after another
@@ -72,7 +73,7 @@ def choose(
     if request.k and (len(masses) != request.k or masses.min() < request.least_mass):
         chosen = k_clusters(menus, census, request, chosen)
     alpha = chosen.alpha
-    if not request.marks_noise:
+    if census.dimension <= _MOST_DIMENSIONS_IF_LONG and not request.marks_noise:
         alpha = float(np.clip(_end_of(chosen, menus) / _BEFORE_THE_END, alpha, _LATEST * alpha))
     return Choice(chosen.of_nodes(), alpha, price)
 

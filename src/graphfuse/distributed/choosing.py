@@ -36,7 +36,7 @@ def _first_steps(
     form = weighted_squares(np.ascontiguousarray(table[:, :-1]), table[:, -1:].copy())
     inner = np.delete(part.edges, part.cut, axis=0), np.delete(part.weights, part.cut)
     problem = Problem(form, *inner, options.p)
-    levels = agglomerate(Workspace(problem, options), first_alpha(problem))
+    levels = agglomerate(Workspace(problem, options), first_alpha(problem), census.step)
     kept = next(levels)
     for level in levels:
         is_large = level.masses >= census.least_core * n_rows

@@ -19,14 +19,14 @@ from graphfuse.solvers.methods.coordinate_ascent import build_sweeps
 from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 
-_STEP = 1.12  # in noisy data, the good levels last for little longer
+FINE_STEP = 1.12  # in noisy data, the good levels last for little longer
 _EARLY_STEP = 1.6  # while groups are far smaller than any cluster
 _EARLY_SIZE = 0.05  # of the root of the number of nodes: the mean group that ends those steps
 _WIDEST_STEP = 4.0  # while nothing fuses, steps double up to this
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 12  # in a step
 _FREE_VALUES = 30_000  # sweeping so many takes no longer than a step's calls do
 _MET = 0.015  # of an edge's length: with more, noisy data fuses too early
-_WORTH_CONTRACTING = 0.6  # of the nodes
+_WORTH_CONTRACTING = 0.45  # of the nodes
 _TOLERANCE = 1e-4  # it only chooses the precision of the sweeps
 _LARGEST_FACTOR = 1e150
 
@@ -69,7 +69,9 @@ def _fuse(sweeps: Sweeps, factor: float, forest: Indices) -> tuple[Indices, int]
     return groups, count
 
 
-def agglomerate(work: Workspace, first_alpha: float) -> Iterator[Level]:
+def agglomerate(
+    work: Workspace, first_alpha: float, usual_step: float = FINE_STEP
+) -> Iterator[Level]:
     """Yield the unfused nodes, and then a level whenever something fuses, until no edge is left.
 
     The problem has a squared loss with at most row weights. Little should fuse at `first_alpha`.
@@ -83,7 +85,7 @@ def agglomerate(work: Workspace, first_alpha: float) -> Iterator[Level]:
     fewest = work.problem.components().max() + 1
     sweeps: Sweeps = build_sweeps(work, _MET * first_alpha, _TOLERANCE)
     forest = singletons(n_nodes + 1)
-    alpha, step = first_alpha, _STEP
+    alpha, step = first_alpha, usual_step
     while work.units.factor(alpha) < _LARGEST_FACTOR:
         groups, count = _fuse(sweeps, work.units.factor(alpha), forest)
         if count == len(level.masses):
@@ -96,7 +98,7 @@ def agglomerate(work: Workspace, first_alpha: float) -> Iterator[Level]:
             return
         shares = level.masses / level.masses.sum()
         is_early = dot(shares, shares) * n_nodes < _EARLY_SIZE * n_nodes**0.5
-        step = _EARLY_STEP if is_early else _STEP
+        step = _EARLY_STEP if is_early else usual_step
         alpha *= step
         if count <= _WORTH_CONTRACTING * len(groups):
             sweeps, stage = _contracted(sweeps, level)

@@ -28,9 +28,9 @@ from graphfuse.tracking.slots import as_rows
 from graphfuse.tracking.stream_state import Frame, Settings, StreamState
 
 
-def _tracked(live: Live, options: Options) -> tuple[Graph, Solution, Indices]:
+def tracked(live: Live) -> tuple[Graph, Solution, Indices]:
     """Copy out the graph and the solution with rows in the order of their ids, and those slots."""
-    fit = live.fit
+    fit, options = live.fit, live.held.settings.options
     graph, point, slots = live.held.compact(fit)
     objective, gap = fit.terms()
     figures = objective, gap, gap <= options.tol * objective, 0, fit.alpha, live.method
@@ -53,7 +53,7 @@ def snapshot(live: Live) -> tuple[SquaredLoss, Graph, Solution]:
     """Copy out the rows, their graph and a solution in their own columns."""
     held = live.held
     options = held.settings.options
-    graph, solution, slots = _tracked(live, options)
+    graph, solution, slots = tracked(live)
     loss = _loss(held, held.points, slots)
     if held.frame.axes is None:
         return loss, graph, solution
@@ -96,7 +96,7 @@ def plain_state(engine: LiveFit, width: int) -> State:
         "schedule": engine.schedule._asdict(),
     } | dict.fromkeys(("graph", "solution", "neighbors", "row_weights"))
     if live is not None:
-        graph, state["solution"], _ = _tracked(live, settings.options)
+        graph, state["solution"], _ = tracked(live)
         state["graph"] = graph if settings.graph is None else settings.graph
         loss = _loss(live.held, live.held.points, slots)
         state["points"], state["row_weights"] = loss.A, loss.weights

@@ -315,3 +315,11 @@ class Stream(Versioned, HoldsArrays):
         )
         self._has_width, self._own_centers = saved["has_width"], None
         self._width = saved["points"].shape[1] - (self._metric == "haversine")
+
+
+def rows_and_solution(stream: Stream) -> tuple[Floats, Solution]:
+    """Return a stream's rows and the solution of its `problem`, which takes no solve."""
+    live = stream._engine.recovered()
+    assert live is not None
+    _, solution, slots = saving.tracked(live)
+    return live.held.points.take(slots, axis=0), solution
