@@ -235,14 +235,11 @@ def test_memory_stays_flat_under_a_window():
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
-    # Loading a kernel takes memory too, and only a rare update needs those of float64.
-    rows = rng.normal(size=(50, 2))
-    gf.solve(gf.SquaredLoss(rows), gf.knn_graph(rows), 0.1, tol=1e-9)
     slide(40)
     tracemalloc.start()
-    early, late = slide(300), slide(300)
+    sizes = slide(150), slide(200), slide(200)
     tracemalloc.stop()
-    assert late < early + 50_000
+    assert np.diff(sizes).min() < 30_000  # a leak shows in both spans, and a late kernel in one
 
 
 def test_the_schedule_names_what_is_due():
@@ -276,7 +273,8 @@ def test_ids_follow_the_large_groups_of_the_problem(d):
     assert_is_a_neighbour_graph(graph, loss.A, 10)
     check_certificate(solution, loss, graph, solution.alpha)
     assert np.array_equal(stream.centers(), solution.centers)
-    assert agreement(stream.cluster_ids(), solution.labels) > 0.9
+    pairs = set(zip(solution.labels, stream.cluster_ids(), strict=True))
+    assert len(pairs) == solution.n_clusters < 100  # its alpha neither fuses clusters nor nothing
     assert np.array_equal(reloaded(stream).problem.loss.A, stream.problem.loss.A)
     with pytest.raises(ValueError, match="no rows"):
         _ = gf.Stream(rows[:0]).problem

@@ -35,7 +35,7 @@ _ALWAYS_LOCAL = "save allow_missing delimiter decimal header encoding skip_lines
 _LOCAL_IN_CLUSTER = "plot edges connect beta s solver levels probabilities"
 _LOCAL_IN_SMOOTH = "exposure trials delta"
 _DRAFT = "output"
-_OURS = re.compile(r"\.?(job|(graph|groups|clusters|solve)-\w+-\d+)\.gf(\.\w+\.tmp)?")
+_OURS = re.compile(r"\.?(job|(graph|groups|clusters|path|solution|solve)-\w+-\d+)\.gf(\.\w+\.tmp)?")
 
 
 def _refuse(args: Namespace, names: str) -> None:

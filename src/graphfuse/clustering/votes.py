@@ -17,7 +17,7 @@ from graphfuse.support.arrays import Floats, Indices, dot, renumber, sum_by_grou
 
 _PRICES = np.geomspace(1e-5, 1, 100)  # in units of the top one
 _WELL_FUSED = 0.8  # of equal clusterings, the first with this share in cores is quickest to solve
-_SPECK = 0.1  # a far speck still gets so many votes: more than any patches of a plain cloud
+_SPECK = 0.2  # a far speck still gets so many votes: more than any patches of a plain cloud
 _INCUMBENCY = 0.5  # less lets two clusters flap while they pass each other; more hides changes
 _LOPSIDED = 0.8  # of all mass: beside a cluster with more, the others are specks
 _TIE = 1e-8  # a profit that only breaks ties
@@ -93,7 +93,7 @@ class Ballot(NamedTuple):
         prices = top * np.exp(np.bincount(voters, voices * np.log(_PRICES)) / counted)
         is_lopsided = np.array([each.max() > _LOPSIDED * each.sum() for each in masses])
         has_gap = cuts[preferred] < tuned.LOWEST_PRICE * top * gains[preferred]
-        votes = counted * (parted + _SPECK) * np.where(is_lopsided & ~has_gap, _SPECK, 1)
+        votes = counted * (parted + _SPECK) * np.where(is_lopsided & ~has_gap, _SPECK**2, 1)
         samples = [each.of_sample() for each in candidates]
         agreements = np.eye(len(samples))
         for a, b in itertools.combinations(range(len(samples)), 2):
