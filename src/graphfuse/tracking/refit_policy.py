@@ -71,7 +71,7 @@ class RefitPolicy:
         start = None if old is None else old.point
         found, _, V = solver.solve_in_detail(alpha, start, max_gap=max_gap)
         solver.release()
-        if max_gap is None:
+        if max_gap is None and not self._is_loose:  # or only the threshold matters
             warn_unless_converged(found, self._options, stacklevel=4)
         point = Start(found.x, found.centers, found.dual, alpha)
         if old is None:
