@@ -101,6 +101,16 @@ def test_the_loose_path_has_about_the_groups_of_certified_solves(d, p):
         assert early >= len(level.masses) >= late
 
 
+def test_the_path_keeps_up_with_alpha_in_long_clusters():
+    nodes, graph = neighbor_graph(make_moons(100_000, noise=0.08, random_state=0)[0])
+    work = Workspace(problem_of(nodes, 1), Options())
+    levels = list(agglomerate(work, first_alpha(work.problem), 1.3))
+    assert len(levels[-1].masses) == 1
+    alpha = next(level.alpha for level in levels if level.masses.max() > 10_000)
+    early = gf.solve(gf.SquaredLoss(nodes.means), gf.Graph(graph.edges, nodes.weights), alpha / 2)
+    assert np.bincount(early.labels).max() < 10_000
+
+
 def test_a_menu_knows_the_cut_and_the_entropy_of_each_clustering():
     nodes, _ = neighbor_graph(make_moons(400, noise=0.1, random_state=0)[0])
     work = Workspace(problem_of(nodes, 1), Options())

@@ -246,7 +246,7 @@ def test_the_schedule_names_what_is_due():
     calm, later = Signs(), Schedule().counting(99)
     assert later.phase(1000, calm) is Phase.FOLLOWING
     assert later.counting(1).phase(1000, calm) is Phase.DUE_FOR_A_SOLVE
-    assert later.counting(401).phase(1000, calm) is Phase.DUE_FOR_AN_ALPHA
+    assert later.counting(601).phase(1000, calm) is Phase.DUE_FOR_AN_ALPHA
     assert later.phase(1000, Signs(lacks_clusters=True)) is Phase.DUE_FOR_AN_ALPHA
     assert later.phase(1000, Signs(looks_new=True)) is Phase.DUE_FOR_A_SOLVE
     in_vain = Schedule().counting(10).after(Phase.DUE_FOR_A_SOLVE, 1000, has_new_clusters=False)

@@ -32,7 +32,7 @@ def _without_k(
         least = census.least_pile * unfused.graph.masses.sum() * (1 - 1e-9)
         return Candidate(unfused, unfused.absorption.labels(unfused.merges_below(least))), np.inf
     ballot = Ballot.of(menus, census)
-    if ballot is not None and ballot.has_a_split:
+    if ballot is not None and ballot.has_a_split(census):
         winner = ballot.winner(census, present)
         return ballot.candidates[winner], ballot.prices[winner]
     whole = max(menus, key=lambda menu: tie_break(menu, -1))

@@ -101,9 +101,8 @@ def _fit_at_chosen_alpha(sample: Sample, settings: Settings, bar: Bar) -> Cluste
     del menus
     bar.announce("certifying the solution")
     graph = adopt(nodes.edges, nodes.weights, nodes.n_groups)
-    loss = posed.nodes.loss(graph)
     if posed.nodes.missing is not None:
-        work = work.with_loss(Problem.of(loss, graph, options))
+        work = work.with_loss(Problem.of(posed.nodes.loss(graph), graph, options))
 
     def attempt(alpha: float) -> Attempt[tuple[Solution, Clusters]]:
         solution = Solver.on(work).solve(alpha)
@@ -121,7 +120,7 @@ def _fit_at_chosen_alpha(sample: Sample, settings: Settings, bar: Bar) -> Cluste
     is_core = np.zeros(len(labels), bool)
     is_core[clusters.cores] = labels[clusters.cores] >= 0
     of_rows = groups[posed.owners]
-    problem = ClusteringProblem(loss, graph, solution.alpha, posed.owners)
+    problem = ClusteringProblem(posed.nodes.loss(graph), graph, solution.alpha, posed.owners)
     return Clustering(
         labels[of_rows], is_core[of_rows] & sample.used, radii, problem, solution, posed
     )

@@ -67,18 +67,17 @@ def cost_of_split(cut: float, masses: Floats, census: Census) -> float:
 
 
 def k_clusters(
-    menus: list[Menu], census: Census, request: Request, natural: Candidate | None
+    menus: list[Menu], census: Census, request: Request, natural: Candidate
 ) -> Candidate:
     """Return the best clustering with `request.k` clusters, given the one found without k."""
     k = min(request.k or 1, menus[0].graph.n_groups)
-    reference = None if natural is None else natural.of_sample()
+    reference = natural.of_sample()
 
     def cost(offer: _Offer) -> tuple[int, bool, float]:
         candidate, menu = offer.candidate, offer.candidate.menu
         masses = sum_by_group(candidate.labels, menu.graph.masses)[offer.counts]
         value = cost_of_split(menu.cuts[offer.n_merges], masses, census)
-        if reference is not None:
-            value -= tuned.AGREEMENT * agreement(candidate.of_sample(), reference)
+        value -= tuned.AGREEMENT * agreement(candidate.of_sample(), reference)
         n_too_small = int(np.sum(masses < request.least_mass))
         is_unfused = menu.fused[offer.n_merges] < tuned.LEAST_FUSED
         return n_too_small, is_unfused, value - tie_break(menu, offer.n_merges)

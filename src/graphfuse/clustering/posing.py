@@ -61,8 +61,8 @@ class Posed(NamedTuple):
         require_observed_rows("X", missing_cells(sample.rows))
         nodes, edges, lengths = sample.nodes().pooled().with_edges(n_neighbors, n_jobs, k or 1)
         owners = nodes.of_rows[sample.owners(resolve_threads(n_jobs))]
-        posed = cls.of(nodes, edges, lengths, owners, weighting)
         piles = least_pile(np.bincount(nodes.of_rows), len(nodes.of_rows), n_neighbors)
+        posed = cls.of(nodes._replace(of_rows=owners), edges, lengths, owners, weighting)
         return posed._replace(census=posed.census._replace(least_pile=piles))
 
     @classmethod

@@ -16,10 +16,11 @@ from graphfuse.graphs.contraction import entropy_of
 from graphfuse.support.arrays import Floats, Indices, dot, renumber, sum_by_group
 
 _PRICES = np.geomspace(1e-5, 1, 100)  # in units of the top one
-_WELL_FUSED = 0.8  # of equal clusterings, the first with this share in cores is quickest to solve
+_WELL_FUSED = 0.8  # of equal clusterings, the first with this share in its cores is taken
 _SPECK = 0.2  # a far speck still gets so many votes: more than any patches of a plain cloud
 _INCUMBENCY = 0.5  # less lets two clusters flap while they pass each other; more hides changes
 _LOPSIDED = 0.8  # of all mass: beside a cluster with more, the others are specks
+_CLOUD_DIMENSIONS = 8  # from here on, halving a cloud costs the top price, and ever more
 _TIE = 1e-8  # a profit that only breaks ties
 _DENSE_PAIRS = 64  # for each node; a table of so many is filled faster than the nodes are sorted
 
@@ -101,16 +102,15 @@ class Ballot(NamedTuple):
         cheapest = float(np.min(cuts / gains.clip(1e-9))) / top
         return cls(candidates, votes, prices, entropies, agreements**tuned.SHARPNESS, cheapest)
 
-    @property
-    def has_a_split(self) -> bool:
-        """Whether some split is cheaper than a cloud with no structure would offer."""
-        return self.cheapest < 1
+    def has_a_split(self, census: Census) -> bool:
+        """Tell whether some split is cheaper than a cloud with no structure would offer."""
+        return self.cheapest < max(census.dimension / _CLOUD_DIMENSIONS, 1) ** 0.5
 
     def winner(self, census: Census, present: Indices | None = None) -> int:
         """Return the place of the clustering that agrees best with the votes.
 
         A stream passes the `present` cluster of each sampled node, or -1. A clustering like those
-        then counts its votes several times.
+        then gets more votes.
         """
         power = tuned.FINENESS * np.log(max(census.dimension / 3, 1))
         votes = self.votes * (self.entropies / self.entropies.max()) ** power

@@ -80,7 +80,7 @@ def _share(part: Part, table: Floats, keys: Floats, geometry: Geometry, firsts: 
     masses = table[:, -1]
     moments = [values * masses for values in (geometry.spacings, *keys.T, *table[:, :-1].T)]
     columns = [sum_by_group(own_nodes, column) for column in (masses, geometry.volumes, *moments)]
-    return _Share(own_names, np.column_stack(columns), names[edges], weights.copy())
+    return _Share(own_names, np.column_stack(columns), names[edges], weights)
 
 
 class Contracted(NamedTuple):

@@ -30,7 +30,8 @@ class Coarsening:
         self.fine = fine
         self.coarse = Flows(layout, fine.blocking, fine.p, fine.dtype, n_threads, masses)
         self._slots, self._shares = layout.slots[sources], fine.layout.weights[self._crossing]
-        self._shares *= (2 * is_along.view(np.int8) - 1) / weights[sources]
+        self._shares /= weights[sources]
+        np.negative(self._shares, out=self._shares, where=~is_along)
 
     def restrict(self) -> None:
         """Set the coarse flows from the fine ones."""

@@ -22,7 +22,11 @@ class Contraction(NamedTuple):
         cls, heads: Indices, tails: Indices, weights: Floats, groups: Indices, n_groups: int
     ) -> "Contraction":
         """Merge the edges between each two groups, and drop those inside one."""
-        return cls(*coarsen.contract_edges(heads, tails, weights, groups, n_groups))
+        edges, sums, crossing, *maps = coarsen.contract_edges(
+            heads, tails, weights, groups, n_groups
+        )
+        # These are views of arrays with room for every edge.
+        return cls(edges.copy(), sums.copy(), crossing.copy(), *maps)
 
     @staticmethod
     def of_edges(
@@ -30,7 +34,8 @@ class Contraction(NamedTuple):
     ) -> tuple[Indices, Floats]:
         """Return only the contracted edges and their weights, for an m x 2 array of edges."""
         heads, tails = np.ascontiguousarray(edges.T).view(np.uint32)
-        return coarsen.contract_edges(heads, tails, weights, groups, n_groups)[:2]
+        merged, sums = coarsen.contract_edges(heads, tails, weights, groups, n_groups)[:2]
+        return merged.copy(), sums.copy()
 
 
 def pool_rows(rows: Floats, masses: Floats, groups: Indices) -> tuple[Floats, Floats]:

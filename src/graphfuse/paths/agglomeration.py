@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.engine.coarsening import Coarsening, contract_flows
+from graphfuse.engine.flows import Flows
 from graphfuse.engine.sweeps import Sweeps
 from graphfuse.graphs.contraction import ContractedGraph, pool_rows
 from graphfuse.kernels.meeting import join_met_ends
@@ -23,8 +24,10 @@ FINE_STEP = 1.12  # in noisy data, the good levels last for little longer
 _EARLY_STEP = 1.6  # while groups are far smaller than any cluster
 _EARLY_SIZE = 0.05  # of the root of the number of nodes: the mean group that ends those steps
 _WIDEST_STEP = 4.0  # while nothing fuses, steps double up to this
-_FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 12  # in a step
+_FEWEST_ITERATIONS = 4  # in a step on all nodes
+_ITERATIONS_IF_TINY = 12
 _FREE_VALUES = 30_000  # sweeping so many takes no longer than a step's calls do
+_LONG = 1000  # nodes; from so many, flow may take more than those iterations to cross a group
 _MET = 0.015  # of an edge's length: with more, noisy data fuses too early
 _WORTH_CONTRACTING = 0.45  # of the nodes
 _TOLERANCE = 1e-4  # it only chooses the precision of the sweeps
@@ -51,19 +54,27 @@ def _unfused(work: Workspace) -> ContractedGraph:
     return ContractedGraph(nodes, problem.form.center, masses, problem.edges, problem.weights)
 
 
-def _fuse(sweeps: Sweeps, factor: float, forest: Indices) -> tuple[Indices, int]:
+def _count_iterations(sweeps: Sweeps, n_nodes: int) -> int:
+    """Give a contracted graph more. Groups that lag behind alpha in a long one never catch up."""
+    n_left = len(sweeps.rows)
+    free = min(_FREE_VALUES // sweeps.flows.values.size, _ITERATIONS_IF_TINY)
+    affordable = _FEWEST_ITERATIONS * (n_nodes / max(n_left, _LONG)) ** 0.75
+    needed = n_left**0.5  # hops across a plane
+    return max(int(min(affordable, needed)), free, _FEWEST_ITERATIONS)
+
+
+def _fuse(sweeps: Sweeps, factor: float, n_iter: int, forest: Indices) -> tuple[Indices, int]:
     """Move to a larger factor, and add what meets to the forest. Return the groups and count."""
     flows = sweeps.flows
     if flows.factor:
         flows.scale(factor / flows.factor)  # most edges are open, and their flows grow with alpha
     flows.set_factor(factor)
     sweeps.restart()
-    sweeps.advance(
-        min(max(_FREE_VALUES // flows.values.size, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
-    )
+    sweeps.advance(n_iter)
     lanes = flows.blocking.lanes
     join_met_ends(flows.n_threads, flows.net, lanes, flows.x, sweeps.target, _MET, forest)
-    by_node, groups = np.empty((2, len(sweeps.rows)), np.int64)
+    by_node = np.empty(len(sweeps.rows), np.int64)
+    groups = np.empty_like(by_node)
     count = number_sets(forest, by_node)
     groups[flows.layout.order] = by_node
     return groups, count
@@ -87,7 +98,8 @@ def agglomerate(
     forest = singletons(n_nodes + 1)
     alpha, step = first_alpha, usual_step
     while work.units.factor(alpha) < _LARGEST_FACTOR:
-        groups, count = _fuse(sweeps, work.units.factor(alpha), forest)
+        n_iter = _count_iterations(sweeps, n_nodes)
+        groups, count = _fuse(sweeps, work.units.factor(alpha), n_iter, forest)
         if count == len(level.masses):
             step = min(step * step, _WIDEST_STEP)
             alpha *= step
@@ -101,18 +113,19 @@ def agglomerate(
         step = _EARLY_STEP if is_early else usual_step
         alpha *= step
         if count <= _WORTH_CONTRACTING * len(groups):
-            sweeps, stage = _contracted(sweeps, level)
-            forest = singletons(count + 1)
+            flows = sweeps.flows
+            targets, masses = pool_rows(sweeps.rows, flows.row_masses(), groups)
+            del sweeps, forest  # the peak of a fit's memory comes next
+            flows, stage = _contracted(flows, masses, level)
+            sweeps, forest = Sweeps(flows, targets), singletons(count + 1)
 
 
-def _contracted(sweeps: Sweeps, level: Level) -> tuple[Sweeps, ContractedGraph]:
-    """Return sweeps on a level's groups that go on from the same flows, and the groups' graph."""
-    flows, groups = sweeps.flows, level.groups
-    targets, relative_masses = pool_rows(sweeps.rows, flows.row_masses(), groups)
-    contraction = contract_flows(flows, groups, len(targets))
-    coarsening = Coarsening(flows, contraction, relative_masses)
+def _contracted(flows: Flows, masses: Floats, level: Level) -> tuple[Flows, ContractedGraph]:
+    """Return the flows among a level's groups, which have these working masses, and their graph."""
+    contraction = contract_flows(flows, level.groups, len(masses))
+    coarsening = Coarsening(flows, contraction, masses)
     coarsening.restrict()
-    means, masses = pool_rows(level.stage.means, level.stage.masses, groups)
-    parents = level.of_nodes().astype(np.int32)
-    stage = ContractedGraph(parents, means, masses, contraction.edges, contraction.weights)
-    return Sweeps(coarsening.coarse, targets), stage
+    coarse, edges, weights = coarsening.coarse, contraction.edges, contraction.weights
+    del coarsening, contraction
+    means, totals = pool_rows(level.stage.means, level.stage.masses, level.groups)
+    return coarse, ContractedGraph(level.of_nodes().astype(np.int32), means, totals, edges, weights)

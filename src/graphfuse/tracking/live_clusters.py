@@ -75,12 +75,14 @@ def ids_of_groups(fit: IncrementalFit, is_used: Array) -> tuple[Indices, Indices
 
 def read_large_groups(held: StreamState, fit: IncrementalFit, slots: Indices) -> Reading:
     """Return the clusters of the slots in use, at a caller's own alpha."""
-    groups, settings = fit.clusters.labels(slots), held.settings
+    settings, asked = held.settings, slots
+    slots = np.sort(asked)
+    groups = fit.clusters.labels(slots)
     edges, weights = held.edges_among(slots)
     rows, given = held.points.take(slots, axis=0), None if settings.graph is None else weights
     graph, spacings = contract_by_affinity(rows, held.masses(slots), edges, groups, given)
     labels, radii = keep_large_groups(graph, spacings, len(slots), settings.request)
-    return Reading(labels[groups], radii)
+    return Reading(labels[groups][np.searchsorted(slots, asked)], radii)
 
 
 class Past(NamedTuple):

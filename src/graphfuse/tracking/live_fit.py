@@ -36,7 +36,7 @@ from graphfuse.tracking.survey import Survey
 # With no alpha, the default error for each row: in typical edge lengths, or as a share of the rows'
 # spread if that is more. Clusters are read only off solves that are far more accurate.
 _ERROR_A_ROW, _SHARE_OF_SPREAD = 0.5, 0.1
-_READING_TOLERANCE = 1e-4  # of those solves; a tighter one hardly changes a large group
+_READING_TOLERANCE = 3e-4  # of those solves; a tighter one hardly changes a large group
 _MOST_FUSED = 0.1  # of all mass: what may lie in a group of another cluster
 _RETREATS = 4, 4, None  # by which alpha falls while more does
 _YOUNG = 0.25  # of the rows: a cluster of the newest so many is born, wherever they were before

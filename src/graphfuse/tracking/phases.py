@@ -8,7 +8,7 @@ import enum
 from typing import NamedTuple
 
 SOLVE_SHARE = 0.1  # of the rows: so many arrivals, moves and removals pay for a solve
-ALPHA_SHARE = 0.5  # and so many for a new alpha
+ALPHA_SHARE = 0.7  # and so many for a new alpha
 _PATIENCE = 3  # by which the changes grow between two early solves that find nothing
 
 

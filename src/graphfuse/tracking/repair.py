@@ -38,7 +38,7 @@ _SPILL = 0.1  # of the gap: about what a region clears besides the terms of its 
 _SPREAD = {True: (4, 3, 10), False: (3, 2, 2)}
 _REGION_SHARE = 0.25  # of its rows' share of the allowed gap, which a region is solved to
 # The hops around the rows with an excess, and the passes over those edges, in each round.
-_DETOURS = (1, 24), (2, 32), (3, 64)
+_DETOURS = (1, 16), (2, 24), (3, 64)
 _DETOUR_LEVEL = 2e-4  # of the allowed gap: a row with more gets a further round
 _LEAST_GAIN = 0.7  # of the gap: if a round leaves more, the rest is no matter of detours
 _MOST_REROUTED = 0.25  # of the rows; beyond, a solve of everything is as quick
