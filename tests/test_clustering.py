@@ -415,6 +415,19 @@ def test_an_island_below_the_floor_gives_its_place_to_another_cluster(k, floor):
     assert sizes.min() >= floor
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_scattered_rows_stay_outside_the_cores_and_are_noise(seed):
+    centers = [[0, 0], [8, 0], [0, 8]]
+    rows, truth = datasets.make_blobs(900, centers=centers, cluster_std=0.5, random_state=seed)
+    far = np.random.default_rng(seed).uniform(-30, 40, (40, 2))
+    far = far[np.linalg.norm(far - 3, axis=1) > 12]
+    labels = gf.ConvexClustering(min_cluster_size=100, label_noise=True).fit_predict(
+        np.r_[rows, far]
+    )
+    assert agreement(truth, labels[:900]) > 0.9
+    assert (labels[900:] == -1).all()
+
+
 def test_few_probabilities_tie():
     chances = gf.ConvexClustering().fit(blobs(900, 32, spread=0.1)).probabilities_
     assert len(np.unique(chances)) > 0.99 * 900

@@ -11,7 +11,7 @@ from graphfuse.clustering.floors import grow_to_floor, merge_small
 from graphfuse.clustering.given_k import k_clusters
 from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.request import Request
-from graphfuse.clustering.votes import Ballot, tie_break, top_price
+from graphfuse.clustering.votes import WELL_FUSED, Ballot, tie_break, top_price
 from graphfuse.support.arrays import Floats, Indices, heaviest_label, sum_by_group
 
 Found = TypeVar("Found")
@@ -52,6 +52,19 @@ def _end_of(chosen: Candidate, menus: list[Menu]) -> float:
     return np.inf
 
 
+def _start_of(chosen: Candidate, menus: list[Menu]) -> float:
+    """Return the first alpha at which a clustering's cores are apart, and hold most of the rows."""
+    wanted = chosen.of_sample()
+    n_clusters = len(np.unique(wanted))
+    for menu in menus:
+        if menu.level.alpha >= chosen.alpha:
+            break
+        cores = cores_like(menu.sampled, wanted, np.ones(len(wanted)))[1]
+        if len(cores) == n_clusters and np.isin(menu.sampled, cores).mean() >= WELL_FUSED:
+            return menu.level.alpha
+    return chosen.alpha
+
+
 class Choice(NamedTuple):
     """The cluster of each node that a path suggests, and an alpha at which they all have cores."""
 
@@ -66,14 +79,16 @@ def choose(
     """Return the clustering of a path that best meets a request. `present` is as in `winner`.
 
     A long core that has only just fused is slow to certify, since its edges can barely carry their
-    flows. So if the cores last, alpha is a late one; unless outliers must stay outside them.
+    flows. So if the cores last, alpha is a late one; or an early one, to keep outliers outside.
     """
     chosen, price = _without_k(menus, census, present)
     masses = sum_by_group(chosen.labels, chosen.menu.graph.masses)
     if request.k and (len(masses) != request.k or masses.min() < request.least_mass):
         chosen = k_clusters(menus, census, request, chosen)
     alpha = chosen.alpha
-    if census.dimension <= _MOST_DIMENSIONS_IF_LONG and not request.marks_noise:
+    if request.marks_noise:
+        alpha = _start_of(chosen, menus)
+    elif census.dimension <= _MOST_DIMENSIONS_IF_LONG:
         alpha = float(np.clip(_end_of(chosen, menus) / _BEFORE_THE_END, alpha, _LATEST * alpha))
     return Choice(chosen.of_nodes(), alpha, price)
 

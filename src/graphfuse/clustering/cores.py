@@ -60,7 +60,7 @@ def cores_like(groups: Indices, labels: Indices, masses: Floats) -> tuple[Indice
 
     The arguments have an entry for each node.
     """
-    homes = np.empty(groups.max() + 1, np.int64)
+    homes = np.full(groups.max() + 1, labels[0], np.int64)  # a sample may lack some groups
     homes[groups] = labels
     is_divided = np.zeros(len(homes), bool)
     is_divided[groups[homes[groups] != labels]] = True

@@ -99,6 +99,7 @@ def _fit_at_chosen_alpha(sample: Sample, settings: Settings, bar: Bar) -> Cluste
     menus = list_menus(work, posed.census, request.k, nodes.volumes)
     wanted, alpha, _ = choose(menus, posed.census, request)
     del menus
+    wanted = wanted.astype(np.int32)  # the solve is the peak of the memory
     bar.announce("certifying the solution")
     graph = adopt(nodes.edges, nodes.weights, nodes.n_groups)
     if posed.nodes.missing is not None:

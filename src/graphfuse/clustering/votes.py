@@ -16,7 +16,7 @@ from graphfuse.graphs.contraction import entropy_of
 from graphfuse.support.arrays import Floats, Indices, dot, renumber, sum_by_group
 
 _PRICES = np.geomspace(1e-5, 1, 100)  # in units of the top one
-_WELL_FUSED = 0.8  # of equal clusterings, the first with this share in its cores is taken
+WELL_FUSED = 0.8  # of equal clusterings, the first with this share in its cores is taken
 _SPECK = 0.2  # a far speck still gets so many votes: more than any patches of a plain cloud
 _INCUMBENCY = 0.5  # less lets two clusters flap while they pass each other; more hides changes
 _LOPSIDED = 0.8  # of all mass: beside a cluster with more, the others are specks
@@ -38,7 +38,7 @@ def agreement(first: Indices, second: Indices) -> float:
 
 def tie_break(menu: Menu, n_merges: Any) -> Any:
     """Return a tiny gain that favours the first level with enough mass in its cores."""
-    return _TIE * (np.minimum(menu.fused[n_merges], _WELL_FUSED) - 1e-3 * np.log(menu.level.alpha))
+    return _TIE * (np.minimum(menu.fused[n_merges], WELL_FUSED) - 1e-3 * np.log(menu.level.alpha))
 
 
 def top_price(census: Census) -> float:
