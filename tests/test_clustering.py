@@ -243,6 +243,7 @@ def test_partial_fit_notices_a_new_cluster():
 @pytest.mark.parametrize(
     ("options", "rows", "message"),
     [
+        ({"weights": "far", "connectivity": gf.grid_graph(2)}, [[1], [2]], "weights must be one"),
         ({"metric": "manhattan"}, [[1, 2]], "metric must be one of"),
         ({"metric": "cosine"}, [[1, 2], [0, 0]], "all zero in row 1"),
         ({"metric": "haversine"}, [[51.5, 0]], r"radians.*X\[0, 0\] is 51.5"),

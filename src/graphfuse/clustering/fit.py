@@ -74,9 +74,9 @@ class Clustering(NamedTuple):
 def pose(sample: Sample, settings: Settings) -> Posed:
     """Return the problem of a fit that chooses its alpha."""
     weighting, n_jobs = settings.weighting, settings.options.n_jobs
+    check_choice("weights", weighting, WEIGHTINGS)
     if settings.connectivity is not None:
         return Posed.on_graph(sample, settings.connectivity, weighting, n_jobs)
-    check_choice("weights", weighting, WEIGHTINGS)
     return Posed.on_neighbors(sample, settings.n_neighbors, weighting, n_jobs, settings.request.k)
 
 

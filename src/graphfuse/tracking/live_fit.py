@@ -396,9 +396,8 @@ class LiveFit:
     def _restore(self, held: StreamState, done: Outcome, rewired: Indices = NO_ROWS) -> Outcome:
         """Bring a fit within the threshold. The result tells of the most work, `done` included."""
         if self.settings.keeps_tolerance:
-            allowed = (
-                0.9 * self.settings.options.tol * done.fit.terms().objective
-            )  # a solve lowers it
+            objective = 0.9 * done.fit.terms().objective  # a solve will lower it
+            allowed = self.settings.options.tol * objective
         else:
             allowed = allowed_gap(self.threshold(held), held.problem.modulus)
         n_rows = held.slot_table.n_rows
