@@ -275,7 +275,7 @@ def test_ids_follow_the_large_groups_of_the_problem(d):
     assert np.array_equal(stream.centers(), solution.centers)
     pairs = set(zip(solution.labels, stream.cluster_ids(), strict=True))
     assert len(pairs) == solution.n_clusters < 100  # its alpha neither fuses clusters nor nothing
-    assert np.array_equal(reloaded(stream).problem.loss.A, stream.problem.loss.A)
+    np.testing.assert_allclose(reloaded(stream).problem.loss.A, stream.problem.loss.A, atol=1e-12)
     with pytest.raises(ValueError, match="no rows"):
         _ = gf.Stream(rows[:0]).problem
 

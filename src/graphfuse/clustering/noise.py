@@ -8,7 +8,7 @@ from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.graphs.components import label_components
 from graphfuse.support.arrays import Array, Floats, Indices, renumber, sum_by_group
 
-_STRAY = 0.01  # of a clump's volume: with less on its border, it is attached to nothing
+_STRAY = 5e-4  # of a clump's volume; a patch inside a cluster has ten times that on its border
 
 
 def without(labels: Indices, is_noise: Array) -> Indices:
