@@ -13,13 +13,13 @@ from truth import blobs
 
 import graphfuse as gf
 from graphfuse.clustering import tuned, votes
-from graphfuse.clustering.candidates import Census, first_alpha, list_menus
+from graphfuse.clustering.candidates import GraphSummary, first_alpha, hierarchies_on_path
 from graphfuse.clustering.choosing import Attempt, clusters_like, solve_until_wanted
 from graphfuse.clustering.cores import Absorption, clusters_around
 from graphfuse.clustering.floors import merge_until
 from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.posing import problem_of
 from graphfuse.clustering.request import Request
+from graphfuse.clustering.sample_graph import problem_of
 from graphfuse.paths.agglomeration import agglomerate
 from graphfuse.preprocessing.projection import Axes
 from graphfuse.solvers.options import Options
@@ -128,16 +128,18 @@ def test_a_solve_after_the_path_is_the_cold_one(p, tol, stretch):
     assert np.linalg.norm(warm.x - cold.x) <= warm.gap**0.5 + cold.gap**0.5
 
 
-def test_a_menu_knows_the_cut_and_the_entropy_of_each_clustering():
+def test_a_hierarchy_knows_the_cut_and_the_entropy_of_each_clustering():
     nodes, _ = neighbor_graph(make_moons(400, noise=0.1, random_state=0)[0])
     work = Workspace(problem_of(nodes, 1), Options())
-    for menu in list_menus(work, Census(400, len(nodes.edges), 2.0), None, nodes.volumes)[::5]:
-        for n_merges in range(0, len(menu.cuts), 7):
-            labels = menu.absorption.labels(n_merges)[menu.level.of_nodes()]
+    for hierarchy in hierarchies_on_path(
+        work, GraphSummary(400, len(nodes.edges), 2.0), None, nodes.volumes
+    )[::5]:
+        for n_merges in range(0, len(hierarchy.cuts), 7):
+            labels = hierarchy.absorption.labels(n_merges)[hierarchy.level.of_nodes()]
             is_cut = np.not_equal(*labels[nodes.edges.T])
             cut = nodes.weights[is_cut].sum() / nodes.weights.sum()
             expected = cut, entropy(np.bincount(labels, nodes.volumes))
-            found = menu.cuts[n_merges], menu.entropies[n_merges]
+            found = hierarchy.cuts[n_merges], hierarchy.entropies[n_merges]
             assert found == pytest.approx(expected, abs=1e-9)
 
 

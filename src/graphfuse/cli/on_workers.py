@@ -100,7 +100,7 @@ class _Output:
         self.stages = self._target.with_name(f"{self._target.name}.stages")
 
     @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         """Start or resume the job's stages, and keep other jobs away from them."""
         if self.stages is None:
             yield
@@ -188,7 +188,7 @@ def cluster(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     job = _job(args, data, options | {"k": args.n_clusters})
     announce = _Announcer(progress, total=4 if args.out else 3)
     output = _Output(args, job)
-    with output.held(), _connected(args) as client:
+    with output.running(), _connected(args) as client:
         workers = Workers.of(client)
         stages = Stages(workers, announce, output.stages, job)
         found, proof = run_job(workers, data.values, settings, stages, progress.callback)
@@ -234,7 +234,7 @@ def smooth(args: Namespace, progress: ProgressLine) -> dict[str, Any]:
     announce = _Announcer(progress, total=2 if args.out else 1)
     values = data.values
     output = _Output(args, job)
-    with output.held(), _connected(args) as client:
+    with output.running(), _connected(args) as client:
         workers = Workers.of(client)
         stages = Stages(workers, announce, output.stages, job)
         on_workers, figures = stages.run(

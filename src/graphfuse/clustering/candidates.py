@@ -10,24 +10,24 @@ from graphfuse.clustering.cores import Absorption
 from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.graphs.contraction import ContractedGraph
 from graphfuse.paths.agglomeration import FINE_STEP, Level, agglomerate
-from graphfuse.paths.grid import fusion_thresholds
+from graphfuse.paths.grid import SAMPLED_EDGES, fusion_thresholds
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 
 _FEWEST_IN_A_CORE = 4  # nodes, however few there are
 _STEP_IN_FEW_DIMENSIONS = 1.3
-SAMPLED_EDGES = 2000  # they stand for all in finding where fusion starts
 _SAMPLED_NODES = 2000  # on which clusterings are compared
 
 
-class Census(NamedTuple):
+class GraphSummary(NamedTuple):
     """What the choice must know of the graph of all nodes, which it may only see contracted."""
 
     n_nodes: int
     n_edges: int
     dimension: float  # the rows' intrinsic one
-    least_pile: float = 0.0  # if nearly all rows are copies of a few: the share that each has
+    # If nearly all rows are copies of a few: the share of the rows from which copies are a cluster.
+    least_repeat_share: float = 0.0
 
     @property
     def step(self) -> float:
@@ -52,8 +52,11 @@ def _running_sums(values: Floats) -> Floats:
     return sums
 
 
-class Menu(NamedTuple):
-    """One level with its groups' merges. The arrays of figures are by the number of merges made."""
+class Hierarchy(NamedTuple):
+    """One level of the path, and the clusterings that merging its groups one by one gives.
+
+    `cuts`, `entropies` and `fused` are indexed by the number of merges made.
+    """
 
     level: Level
     graph: GroupGraph
@@ -64,40 +67,52 @@ class Menu(NamedTuple):
     fused: Floats  # the share of all mass that lies in cores
 
     @classmethod
-    def of(cls, level: Level, graph: GroupGraph, sample: Indices) -> "Menu":
+    def of(cls, level: Level, graph: GroupGraph, sample: Indices) -> "Hierarchy":
         """Work out the merges of a level, given its graph."""
         absorption = Absorption.of(graph)
         total = graph.volumes.sum()
+        links_left = _running_sums(absorption.links[::-1])[::-1]
+        cuts = links_left * (2 / total)  # volumes count each edge twice
         shares = graph.volumes / total
-        cuts = _running_sums(absorption.links[::-1])[::-1] * (2 / total)
-        entropies = -dot(shares, np.log(shares)) - _running_sums(absorption.entropies) / total
-        fused = 1 - _running_sums(graph.masses[absorption.pairs[:, 0]]) / graph.masses.sum()
+        entropy_of_groups = -dot(shares, np.log(shares))
+        entropies = entropy_of_groups - _running_sums(absorption.entropies) / total
+        absorbed_mass = _running_sums(graph.masses[absorption.absorbed])
+        fused = 1 - absorbed_mass / graph.masses.sum()
         sampled = level.groups[level.stage.parents[sample]]
         return cls(level, graph, absorption, sampled, cuts, entropies, fused)
 
     def merges_below(self, mass: float) -> int:
         """Return the number of merges after which each group lighter than this has had its turn."""
-        return int(np.searchsorted(self.graph.masses[self.absorption.pairs[:, 0]], mass))
+        return int(np.searchsorted(self.graph.masses[self.absorption.absorbed], mass))
 
 
 class Candidate(NamedTuple):
     """A clustering of a level's groups."""
 
-    menu: Menu
+    hierarchy: Hierarchy
     labels: Indices
+
+    @classmethod
+    def after(cls, hierarchy: Hierarchy, n_merges: int | None = None) -> "Candidate":
+        """Return the clustering after some of a hierarchy's merges, or after all."""
+        return cls(hierarchy, hierarchy.absorption.labels(n_merges))
 
     @property
     def alpha(self) -> float:
         """The alpha of its level."""
-        return self.menu.level.alpha
+        return self.hierarchy.level.alpha
+
+    def masses(self) -> Floats:
+        """Return the mass of each cluster."""
+        return sum_by_group(self.labels, self.hierarchy.graph.masses)
 
     def of_sample(self) -> Indices:
         """Return the clusters of the sampled nodes."""
-        return self.labels[self.menu.sampled]
+        return self.labels[self.hierarchy.sampled]
 
     def of_nodes(self) -> Indices:
         """Return the clusters of all nodes."""
-        return self.labels[self.menu.level.of_nodes()]
+        return self.labels[self.hierarchy.level.of_nodes()]
 
 
 def first_alpha(problem: Problem) -> float:
@@ -115,43 +130,55 @@ def sample_nodes(masses: Floats) -> Indices:
     if len(masses) <= count and masses.min() == masses.max():
         return np.arange(len(masses))
     ends = np.cumsum(masses)
-    return np.searchsorted(ends, (np.arange(count) + 0.5) * (ends[-1] / count))
+    evenly_spaced = (np.arange(count) + 0.5) * (ends[-1] / count)
+    return np.searchsorted(ends, evenly_spaced)
 
 
-def _levels_worth_a_look(levels: Iterator[Level], census: Census, k: int | None) -> Iterator[Level]:
+def _levels_worth_a_look(
+    levels: Iterator[Level], summary: GraphSummary, k: int | None
+) -> Iterator[Level]:
     """Skip the levels at which too little has fused, and stop when no core can be born any more."""
     previous = next(levels)
     total = previous.masses.sum()
-    least = mass_of_share(census.least_core, previous.masses)
-    is_due = census.least_pile > 0
+    least = mass_of_share(summary.least_core, previous.masses)
+    is_worth_a_look = summary.least_repeat_share > 0  # copies are clusters before any fusion
     for level in levels:
+        n_groups = len(level.masses)
         # The last level with k groups is the one that surely offers k clusters.
-        if is_due or len(level.masses) < (k or 0) <= len(previous.masses):
+        was_last_with_k = k is not None and n_groups < k <= len(previous.masses)
+        if is_worth_a_look or was_last_with_k:
             yield previous
         previous = level
-        is_due = level.masses[level.masses >= least].sum() >= tuned.LEAST_FUSED * total
-        if total - level.masses.max() < least and len(level.masses) < (k or np.inf):
+        mass_in_cores = level.masses[level.masses >= least].sum()
+        is_worth_a_look = mass_in_cores >= tuned.LEAST_FUSED * total
+        mass_outside_largest = total - level.masses.max()
+        if mass_outside_largest < least and (k is None or n_groups < k):
             break
     yield previous
 
 
-def list_menus(
-    work: Workspace, census: Census, k: int | None, volumes: Floats, *, precedes_solve: bool = False
-) -> list[Menu]:
+def hierarchies_on_path(
+    work: Workspace,
+    summary: GraphSummary,
+    k: int | None,
+    volumes: Floats,
+    *,
+    precedes_solve: bool = False,
+) -> list[Hierarchy]:
     """Follow the path of a problem. `volumes` are those of its nodes, which may be groups."""
     problem = work.problem
     sample = sample_nodes(problem.form.mean_curvatures)
-    if census.least_pile:  # the level before any fusion must be truly that
+    if summary.least_repeat_share:  # nothing at all may fuse at the first level
         alpha = min(fusion_thresholds(problem), default=1.0)
     else:
         alpha = first_alpha(problem)
-    levels = agglomerate(work, alpha, census.step, precedes_solve=precedes_solve)
-    menus = []
+    levels = agglomerate(work, alpha, summary.step, precedes_solve=precedes_solve)
+    hierarchies = []
     stage: ContractedGraph | None = None
-    for level in _levels_worth_a_look(levels, census, k):
+    for level in _levels_worth_a_look(levels, summary, k):
         if level.stage is not stage:
             stage = level.stage
             pooled = sum_by_group(stage.parents, volumes)
             graph = GroupGraph(stage.means, stage.masses, pooled, stage.edges, stage.weights)
-        menus.append(Menu.of(level, graph.contract(level.groups), sample))
-    return menus
+        hierarchies.append(Hierarchy.of(level, graph.contract(level.groups), sample))
+    return hierarchies

@@ -1,4 +1,7 @@
-"""Clusters around cores: each is one large group, with the small groups that are nearest to it."""
+"""Clusters around cores: each is one large group, with the small groups that are nearest to it.
+
+An *island* is a connected component of the graph that has no core.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +18,8 @@ _BORDER_PASSES = 3  # hardly any group moves in a further one
 
 def lightest_first(masses: Floats, volumes: Floats) -> Indices:
     """Sort groups by mass. Volumes break the ties, so that the groups' numbers hardly matter."""
-    return np.argsort(masses * (1 + volumes * (1e-10 / volumes.max())), kind="stable")
+    nudges = volumes * (1e-10 / volumes.max())
+    return np.argsort(masses * (1 + nudges), kind="stable")
 
 
 class Absorption(NamedTuple):
@@ -29,7 +33,7 @@ class Absorption(NamedTuple):
 
     @classmethod
     def of(cls, graph: GroupGraph, cores: Indices | None = None) -> "Absorption":
-        """Merge until each island is one cluster, or until only `cores` and islands are left."""
+        """Merge until each component is one cluster, or until only `cores` and islands are left."""
         turns = lightest_first(graph.masses, graph.volumes)
         if cores is not None:
             turns = turns[~np.isin(turns, cores, kind="table")]
@@ -42,7 +46,8 @@ class Absorption(NamedTuple):
         """Merge by size, but keep each group of the `least` size that profits at a resolution."""
         turns = lightest_first(sizes, graph.volumes)
         # A resolution is for shares of all weight, and volumes count each edge twice.
-        return cls._in_turn(graph, turns, np.where(sizes[turns] < least, 0, resolution / 2))
+        resolutions = np.where(sizes[turns] < least, 0, resolution / 2)
+        return cls._in_turn(graph, turns, resolutions)
 
     @classmethod
     def _in_turn(cls, graph: GroupGraph, turns: Indices, resolutions: Floats) -> "Absorption":
@@ -52,7 +57,13 @@ class Absorption(NamedTuple):
         count = absorb_in_turn(
             graph.edges, graph.weights, turns, resolutions, volumes, pairs, losses
         )
-        return cls(graph.n_groups, pairs[:count], losses[:count, 0], losses[:count, 1], volumes)
+        links, entropies = losses[:count].T
+        return cls(graph.n_groups, pairs[:count], links, entropies, volumes)
+
+    @property
+    def absorbed(self) -> Indices:
+        """The group that each merge gives to a host."""
+        return self.pairs[:, 0]
 
     def labels(self, n_merges: int | None = None) -> Indices:
         """Return each group's cluster after some merges, or after all."""
@@ -64,6 +75,7 @@ def cores_like(groups: Indices, labels: Indices, masses: Floats) -> tuple[Indice
 
     The arguments have an entry for each node.
     """
+    # A group's home is the cluster that holds most of it. Only divided groups need a count.
     homes = np.full(groups.max() + 1, labels[0], np.int64)  # a sample may lack some groups
     homes[groups] = labels
     is_divided = np.zeros(len(homes), bool)
@@ -93,4 +105,5 @@ def clusters_around(graph: GroupGraph, cores: Indices, *, are_connected: bool) -
     redraw_borders(
         graph.edges, graph.weights, graph.volumes, is_core, labels, totals, _BORDER_PASSES
     )
-    return attach_islands(graph, labels, np.arange(len(numbers)) < len(cores))
+    has_core = np.arange(len(numbers)) < len(cores)
+    return attach_islands(graph, labels, has_core)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.candidates import list_menus, sample_nodes
+from graphfuse.clustering.candidates import hierarchies_on_path
 from graphfuse.clustering.choosing import (
     Attempt,
     Clusters,
@@ -13,21 +13,16 @@ from graphfuse.clustering.choosing import (
     solve_until_wanted,
 )
 from graphfuse.clustering.given_alpha import contract_by_affinity, keep_large_groups
-from graphfuse.clustering.levels import RESOLUTION_STRETCH, nested_levels
-from graphfuse.clustering.membership import firmness, noise_limits
-from graphfuse.clustering.noise import with_noise, without
-from graphfuse.clustering.posing import Posed, problem_of
+from graphfuse.clustering.membership import noise_limits
+from graphfuse.clustering.noise import with_noise
 from graphfuse.clustering.request import Request
 from graphfuse.clustering.sample import Nodes, Sample
-from graphfuse.clustering.votes import Ballot
+from graphfuse.clustering.sample_graph import SampleGraph, problem_of
 from graphfuse.graphs.graph import Graph, adopt, arrays_of, subgraph
 from graphfuse.graphs.knn import knn_graph
 from graphfuse.graphs.weights import WEIGHTINGS
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.losses.forms import weighted_squares
 from graphfuse.losses.squared import SquaredLoss
-from graphfuse.paths.agglomerative_tree import merge_tree
-from graphfuse.paths.linkage import MergeTree
 from graphfuse.preprocessing.coordinates import missing_cells, require_observed_rows
 from graphfuse.solvers.by_columns import solve_cold
 from graphfuse.solvers.options import Options, check_alpha
@@ -35,7 +30,7 @@ from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.solvers.solver import Solver, warn_unless_converged
 from graphfuse.solvers.workspace import Workspace
-from graphfuse.support.arrays import Array, Floats, Indices, heaviest_label, renumber, sum_by_group
+from graphfuse.support.arrays import Array, Floats, Indices, heaviest_label, sum_by_group
 from graphfuse.support.progress import Bar, Report, progress_bar
 from graphfuse.support.validation import check_choice
 
@@ -68,17 +63,19 @@ class Clustering(NamedTuple):
     radii: Floats | None  # for each cluster: from how far off its rows a new row is noise
     problem: ClusteringProblem
     solution: Solution
-    posed: Posed | None = None
+    sample_graph: SampleGraph | None = None
 
 
-def pose(sample: Sample, settings: FitSettings, report: Report | None = None) -> Posed:
-    """Return the problem of a fit that chooses its alpha."""
+def build_sample_graph(
+    sample: Sample, settings: FitSettings, report: Report | None = None
+) -> SampleGraph:
+    """Return the nodes and the graph of a fit that chooses its alpha."""
     weighting = settings.weighting
     n_jobs = settings.options.n_jobs
     check_choice("weights", weighting, WEIGHTINGS)
     if settings.connectivity is not None:
-        return Posed.on_graph(sample, settings.connectivity, weighting, n_jobs)
-    return Posed.on_neighbors(
+        return SampleGraph.on_graph(sample, settings.connectivity, weighting, n_jobs)
+    return SampleGraph.on_neighbors(
         sample, settings.n_neighbors, weighting, n_jobs, settings.request.k, report
     )
 
@@ -93,49 +90,73 @@ def cluster(sample: Sample, settings: FitSettings, progress: bool = False) -> Cl
     return clustering
 
 
+class _Solved(NamedTuple):
+    """A certified solution, and the clusters around its cores."""
+
+    solution: Solution
+    clusters: Clusters
+
+
+def _mark_noise(
+    sample_graph: SampleGraph, solved: _Solved, least_mass: float
+) -> tuple[Indices, Floats]:
+    """Return each group's cluster or -1, and each cluster's radius."""
+    groups = solved.solution.labels
+    node_spacings = sample_graph.spacings
+    node_labels = solved.clusters.labels[groups]
+    outlier_limits = noise_limits(node_spacings, node_labels, np.ones(len(groups)))
+    group_spacings = sum_by_group(groups, node_spacings) / np.bincount(groups)
+    group_graph = sample_graph.graph.contract(groups)
+    return with_noise(group_graph, solved.clusters, group_spacings, outlier_limits, least_mass)
+
+
 def _fit_at_chosen_alpha(sample: Sample, settings: FitSettings, bar: Bar) -> Clustering:
     options = settings.options
-    posed = pose(sample, settings, bar.begin("finding neighbours"))
-    nodes = posed.graph
+    sample_graph = build_sample_graph(sample, settings, bar.begin("finding neighbours"))
+    nodes = sample_graph.graph
+    summary = sample_graph.summary
     request = settings.request.within(nodes.masses).feasible_on(nodes.edges, nodes.n_groups)
+
     bar.announce("following the path")
     work = Workspace(problem_of(nodes, options.p), options, keeps_dual=False)
-    menus = list_menus(work, posed.census, request.k, nodes.volumes, precedes_solve=True)
-    wanted, alpha, _ = choose(menus, posed.census, request)
-    del menus
-    wanted = wanted.astype(np.int32)  # the solve is the peak of the memory
+    hierarchies = hierarchies_on_path(work, summary, request.k, nodes.volumes, precedes_solve=True)
+    wanted, alpha, _ = choose(hierarchies, summary, request)
+    # The solve is the peak of the memory.
+    del hierarchies
+    wanted = wanted.astype(np.int32)
+
     bar.announce("certifying the solution")
     graph = adopt(nodes.edges, nodes.weights, nodes.n_groups)
-    if posed.nodes.missing is not None:
-        work = work.with_loss(Problem.of(posed.nodes.loss(graph), graph, options))
+    if sample_graph.nodes.missing is not None:  # the path took guesses for the missing cells
+        work = work.with_loss(Problem.of(sample_graph.nodes.loss(graph), graph, options))
 
-    def attempt(alpha: float) -> Attempt[tuple[Solution, Clusters]]:
+    def attempt(alpha: float) -> Attempt[_Solved]:
         solution = Solver.on(work).solve(alpha)
         groups = solution.labels
         clusters = clusters_like(wanted, groups, nodes.masses, nodes.contract(groups), request)
-        return Attempt((solution, clusters), clusters.is_as_wanted)
+        return Attempt(_Solved(solution, clusters), clusters.is_as_wanted)
 
-    solution, clusters = solve_until_wanted(attempt, alpha)
-    groups = solution.labels
+    solved = solve_until_wanted(attempt, alpha)
+    solution, clusters = solved
     labels = clusters.labels
     radii = None
     if request.marks_noise:
-        spacings = sum_by_group(groups, posed.spacings) / np.bincount(groups)
-        outlier_limits = noise_limits(posed.spacings, labels[groups], np.ones(len(groups)))
-        contracted = nodes.contract(groups)
-        labels, radii = with_noise(
-            contracted, clusters, spacings, outlier_limits, request.least_mass
-        )
+        labels, radii = _mark_noise(sample_graph, solved, request.least_mass)
     is_core = np.zeros(len(labels), bool)
     is_core[clusters.cores] = labels[clusters.cores] >= 0
-    of_rows = groups[posed.owners]
-    problem = ClusteringProblem(posed.nodes.loss(graph), graph, solution.alpha, posed.owners)
+    owners = sample_graph.owners
+    group_of_row = solution.labels[owners]
     return Clustering(
-        labels[of_rows], is_core[of_rows] & sample.used, radii, problem, solution, posed
+        labels=labels[group_of_row],
+        is_core=is_core[group_of_row] & sample.used,
+        radii=radii,
+        problem=ClusteringProblem(sample_graph.nodes.loss(graph), graph, solution.alpha, owners),
+        solution=solution,
+        sample_graph=sample_graph,
     )
 
 
-def _graph_at_given_alpha(
+def graph_at_given_alpha(
     sample: Sample, nodes: Nodes, settings: FitSettings
 ) -> tuple[Graph, Indices]:
     """Return the graph of the nodes, and the node that stands for each of the sample's rows."""
@@ -153,7 +174,7 @@ def _fit_at_given_alpha(sample: Sample, settings: FitSettings, bar: Bar) -> Clus
     nodes = sample.nodes()
     given = settings.connectivity
     request = settings.request
-    graph, owners = _graph_at_given_alpha(sample, nodes, settings)
+    graph, owners = graph_at_given_alpha(sample, nodes, settings)
     bar.announce("certifying the solution")
     assert settings.alpha is not None
     alpha = check_alpha(settings.alpha, graph.weights)
@@ -175,67 +196,20 @@ def _fit_at_given_alpha(sample: Sample, settings: FitSettings, bar: Bar) -> Clus
         )
         labels, radii = keep_large_groups(contracted, spacings, len(groups), request)
     is_core = heaviest_groups(labels, sum_by_group(groups, nodes.masses))
-    of_rows = groups[owners]
-    certified = ClusteringProblem(loss, graph, alpha, owners)
-    return Clustering(labels[of_rows], is_core[of_rows] & sample.used, radii, certified, solution)
+    group_of_row = groups[owners]
+    return Clustering(
+        labels=labels[group_of_row],
+        is_core=is_core[group_of_row] & sample.used,
+        radii=radii,
+        problem=ClusteringProblem(loss, graph, alpha, owners),
+        solution=solution,
+    )
 
 
 def heaviest_groups(labels: Indices, masses: Floats) -> Array:
     """Mark the heaviest group of each cluster."""
     kept = np.flatnonzero(labels >= 0)
     marks = np.zeros(len(labels), bool)
-    marks[heaviest_label(labels[kept], kept, masses[kept])[1]] = True
+    _, heaviest = heaviest_label(labels[kept], kept, masses[kept])
+    marks[heaviest] = True
     return marks
-
-
-def _labels_of_nodes(posed: Posed, sample: Sample, labels: Indices) -> Indices:
-    """Return the cluster that most of each node's rows have, with one more cluster for noise."""
-    rows = np.flatnonzero(sample.used)
-    numbers = np.where(labels < 0, labels.max() + 1, labels)
-    return heaviest_label(posed.owners[rows], numbers[rows], sample.masses[rows])[1]
-
-
-def strengths_of(posed: Posed, sample: Sample, labels: Indices) -> Floats:
-    """Return how firmly each row belongs to the cluster that it has."""
-    of_nodes = _labels_of_nodes(posed, sample, labels)
-    found = firmness(posed.graph, of_nodes, posed.spacings, posed.census.dimension)
-    return found[posed.owners] * (labels >= 0)
-
-
-def levels_of(posed: Posed, sample: Sample, settings: FitSettings, labels: Indices) -> Indices:
-    """Return nested clusterings of the rows from the path, among which are `labels`."""
-    graph = posed.graph
-    census = posed.census
-    is_noise = labels < 0
-    of_nodes = _labels_of_nodes(posed, sample, labels)
-    numbers, firsts = np.unique(of_nodes, return_index=True)
-    if is_noise.all() or not np.isin(np.arange(labels.max() + 1), numbers).all():
-        return labels[None]  # a cluster holds only copies of another's rows
-    work = Workspace(problem_of(graph, settings.options.p), settings.options)
-    ballot = Ballot.of(list_menus(work, census, None, graph.volumes), census, RESOLUTION_STRETCH)
-    # Noise is a cluster that weighs nothing, so it sways no other and none of its parts is kept.
-    masses = np.where(of_nodes > labels.max(), 1e-9, 1) * graph.masses
-    least = settings.request.least_mass
-    sampled = sample_nodes(graph.masses)
-    nested = nested_levels(
-        graph._replace(masses=masses), renumber(of_nodes), ballot, sampled, least
-    )
-    # A row that differs from its node stands in for another node of its own cluster.
-    nodes = np.where(of_nodes[posed.owners] == labels, posed.owners, firsts[labels])
-    by_count = {}
-    for level in nested:
-        marked = without(level[nodes], is_noise)
-        by_count[int(marked.max())] = marked
-    by_count[int(labels.max())] = labels
-    return np.array(list(by_count.values()))
-
-
-def tree_of_rows(posed: Posed | None, sample: Sample, settings: FitSettings) -> MergeTree:
-    """Return the order in which rows merge as alpha grows. Only a chosen alpha has a `posed`."""
-    options = settings.options
-    if posed is not None:
-        return merge_tree(problem_of(posed.graph, options.p), options).over(posed.owners)
-    nodes = sample.nodes() if settings.connectivity is not None else sample.nodes().pooled()
-    graph, owners = _graph_at_given_alpha(sample, nodes, settings)
-    form = weighted_squares(nodes.coordinates, nodes.masses[:, None])
-    return merge_tree(Problem(form, *arrays_of(graph), options.p), options).over(owners)

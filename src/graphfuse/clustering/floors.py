@@ -27,10 +27,11 @@ def merge_until(graph: GroupGraph, labels: Indices, sizes: Floats, enough: float
 def merge_small(graph: GroupGraph, labels: Indices, request: Request) -> Indices:
     """Merge away the clusters below the floor."""
     labels = merge_until(graph, labels, sum_by_group(labels, graph.masses), request.least_mass)
-    if request.are_connected:  # an island of a map may be smaller, but has no edge to merge along
+    if request.are_connected:  # a smaller component of the caller's graph must stay a cluster
         return labels
     masses = sum_by_group(labels, graph.masses)
-    return attach_islands(graph, labels, (masses >= request.least_mass) | heaviest(masses, 1))
+    is_kept = (masses >= request.least_mass) | heaviest(masses, 1)
+    return attach_islands(graph, labels, is_kept)
 
 
 def _distances(edges: Indices, lengths: Floats, n_nodes: int, sources: Any) -> Floats:
@@ -44,13 +45,15 @@ def _distances(edges: Indices, lengths: Floats, n_nodes: int, sources: Any) -> F
 def _donor(graph: GroupGraph, labels: Indices, taker: int, floor: float) -> int | None:
     """Return the neighbour that leads soonest to mass that can be spared."""
     clusters = graph.contract(labels)
-    neighbors = clusters.edges[(clusters.edges == taker).any(axis=1)].sum(axis=1) - taker
-    is_rich = clusters.masses > floor
-    if not (len(neighbors) and is_rich.any()):
+    own_edges = clusters.edges[(clusters.edges == taker).any(axis=1)]
+    neighbors = own_edges[own_edges != taker]
+    with_spare_mass = np.flatnonzero(clusters.masses > floor)
+    if not (len(neighbors) and len(with_spare_mass)):
         return None
     ones = np.ones(len(clusters.edges))
-    hops = _distances(clusters.edges, ones, clusters.n_groups, np.flatnonzero(is_rich))
-    best = neighbors[np.lexsort((-clusters.masses[neighbors], hops[neighbors]))[0]]
+    hops = _distances(clusters.edges, ones, clusters.n_groups, with_spare_mass)
+    nearest_then_heaviest = np.lexsort((-clusters.masses[neighbors], hops[neighbors]))
+    best = neighbors[nearest_then_heaviest[0]]
     return int(best) if np.isfinite(hops[best]) else None
 
 
@@ -67,17 +70,20 @@ def _take(graph: GroupGraph, labels: Indices, taker: int, donor: int, needed: fl
     labels[offered[:count]] = taker
     rest = offered[count:]
     pieces = label_components(graph.edges, graph.n_groups, is_cut(graph.edges, labels))[rest]
-    labels[rest[pieces != sum_by_group(pieces, graph.masses[rest]).argmax()]] = taker
+    main_piece = sum_by_group(pieces, graph.masses[rest]).argmax()
+    labels[rest[pieces != main_piece]] = taker
 
 
 def _start_elsewhere(graph: GroupGraph, labels: Indices, stranded: int) -> Indices:
     """Give a cluster that cannot grow to its nearest, and its number to a part of the heaviest."""
     n_clusters = labels.max() + 1
     labels = attach_islands(graph, labels, np.arange(n_clusters) != stranded)
-    members = np.flatnonzero(labels == sum_by_group(labels, graph.masses).argmax())
+    largest = sum_by_group(labels, graph.masses).argmax()
+    members = np.flatnonzero(labels == largest)
     linked = members[np.isin(members, graph.edges)]
     if len(linked) > 1:
-        labels[linked[graph.masses[linked].argmax()]] = n_clusters - 1
+        seed = linked[graph.masses[linked].argmax()]
+        labels[seed] = n_clusters - 1
     return labels
 
 
@@ -85,7 +91,7 @@ def grow_to_floor(graph: GroupGraph, labels: Indices, request: Request) -> Indic
     """Let light clusters take groups from their neighbours, which keeps all of them connected."""
     labels = labels.copy()
     floor = request.least_mass
-    is_settled = np.zeros(labels.max() + 1, bool)  # as islands of a map that are too small are
+    is_settled = np.zeros(labels.max() + 1, bool)  # light, but in a component with no mass to spare
     for _ in range(_MOVES_A_CLUSTER * len(is_settled)):
         masses = sum_by_group(labels, graph.masses)
         taker = int(np.where(is_settled[: len(masses)], np.inf, masses).argmin())

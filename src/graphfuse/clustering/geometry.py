@@ -34,10 +34,14 @@ def local_geometry(edges: Indices, lengths: Floats, n_rows: int) -> tuple[Floats
     """
     logs = np.log(np.maximum(lengths, _SHORTEST))
     counts, totals, _ = _moments(edges, logs, np.zeros(n_rows))
-    # Edges from rows over twice as thin are left out, or an outlier would thin its neighbours.
-    counts, totals, squares = _moments(edges, logs, totals / np.maximum(counts, 1) / np.log(2))
-    means = totals / np.maximum(counts, 1)
-    return means, np.sqrt(np.maximum(squares / np.maximum(counts, 1) - means * means, 0))
+    first_means = totals / np.maximum(counts, 1)
+    # Edges from rows with over twice the spacing are left out, or an outlier would raise the
+    # spacing of its neighbours.
+    counts, totals, squares = _moments(edges, logs, first_means / np.log(2))
+    counts = np.maximum(counts, 1)
+    means = totals / counts
+    variances = np.maximum(squares / counts - means * means, 0)
+    return means, np.sqrt(variances)
 
 
 def dimension_of(deviations: Floats, n_features: int) -> float:

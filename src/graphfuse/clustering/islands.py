@@ -1,4 +1,4 @@
-"""Join clusters that no edge joins, by how far apart they lie."""
+"""Join *islands*, which are clusters that no edge joins, by how far apart they lie."""
 
 import numpy as np
 
@@ -19,7 +19,8 @@ def heaviest(masses: Floats, k: int) -> Array:
 
 
 def _centres(graph: GroupGraph, labels: Indices) -> Floats:
-    return pool_rows(graph.means, graph.volumes, labels)[0]  # by volume, wild rows hardly count
+    centres, _ = pool_rows(graph.means, graph.volumes, labels)  # by volume, outliers hardly count
+    return centres
 
 
 def attach_islands(graph: GroupGraph, labels: Indices, is_kept: Array) -> Indices:
@@ -27,7 +28,8 @@ def attach_islands(graph: GroupGraph, labels: Indices, is_kept: Array) -> Indice
     if is_kept.all():
         return labels
     hosts = np.flatnonzero(is_kept[labels])
-    nearest = exact_search(graph.means[hosts], _centres(graph, labels)[~is_kept], 1, 1)[:, 0]
+    centres = _centres(graph, labels)[~is_kept]
+    nearest = exact_search(graph.means[hosts], centres, 1, 1)[:, 0]
     targets = np.arange(len(is_kept))
     targets[~is_kept] = labels[hosts[nearest]]
     return renumber(targets[labels])
@@ -39,17 +41,22 @@ def join_islands(graph: GroupGraph, labels: Indices, k: int) -> Indices:
     labels = attach_islands(graph, labels, is_kept)
     centres = _centres(graph, labels)
     masses = sum_by_group(labels, graph.masses)
-    pairs = np.empty((len(masses) - k, 2), np.int32)
+    if len(masses) == k:
+        return labels
     is_gone = np.zeros(len(masses), bool)
 
     def costs_of(a: int) -> Floats:
-        costs = np.square(centres - centres[a]).sum(axis=1) / (1 / masses + 1 / masses[a])
-        costs[a] = costs[is_gone] = np.inf
+        squared_distances = np.square(centres - centres[a]).sum(axis=1)
+        costs = squared_distances / (1 / masses + 1 / masses[a])
+        costs[a] = np.inf
+        costs[is_gone] = np.inf
         return costs
 
-    table = np.array([costs_of(a) for a in range(len(masses) if len(pairs) else 0)])
-    for pair in pairs:
-        a, b = pair[:] = divmod(int(table.argmin()), len(table))
+    table = np.array([costs_of(a) for a in range(len(masses))])
+    pairs = np.empty((len(masses) - k, 2), np.int32)
+    for merge in range(len(pairs)):
+        a, b = divmod(int(table.argmin()), len(table))
+        pairs[merge] = a, b
         masses[a] += masses[b]
         centres[a] += (centres[b] - centres[a]) * (masses[b] / masses[a])
         is_gone[b] = True

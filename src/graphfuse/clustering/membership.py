@@ -6,20 +6,20 @@ from graphfuse.clustering.group_graph import GroupGraph, sum_at_ends
 from graphfuse.graphs.components import is_cut
 from graphfuse.support.arrays import Floats, Indices, sum_by_group
 
-_FENCE = 1.5  # interquartile ranges above the upper quartile, as in Tukey's (1977) box plot
-_LEAST_STRETCH = 1.3  # times the upper quartile: a cluster on a regular grid has no range at all
+_WHISKER = 1.5  # interquartile ranges above the upper quartile, as in Tukey's (1977) box plot
+_LEAST_WHISKER = 1.3  # times the upper quartile: a cluster on a regular grid has no range at all
 _MOST_DIMENSIONS = 4  # in more, the relative density would be near 0 for half of the rows
-_CORNER = 4  # how sharply a density levels off at 1; it never quite does, so that few rows tie
+_SATURATION = 4  # how sharply a density levels off at 1; it never gets there, so that few rows tie
 
 
 def _relative_densities(spacings: Floats, labels: Indices, dimension: float) -> Floats:
     """Return each node's density over the usual one of its cluster, levelled off below 1."""
     usual = sum_by_group(labels, spacings) / np.maximum(np.bincount(labels), 1)
     thinness = np.clip(dimension, 2, _MOST_DIMENSIONS) * (spacings - usual[labels])
-    return np.exp(-np.logaddexp(0, _CORNER * thinness) / _CORNER)
+    return np.exp(-np.logaddexp(0, _SATURATION * thinness) / _SATURATION)
 
 
-def _loyalties(graph: GroupGraph, labels: Indices) -> Floats:
+def _staying_chances(graph: GroupGraph, labels: Indices) -> Floats:
     """Return the chance that two steps of a random walk stay in each node's cluster."""
     heads, tails = graph.edges.T
     n = graph.n_groups
@@ -31,10 +31,12 @@ def _loyalties(graph: GroupGraph, labels: Indices) -> Floats:
     return np.where(has_edges, (onward / graph.volumes).clip(1e-3, 1), 1.0)
 
 
-def firmness(graph: GroupGraph, labels: Indices, spacings: Floats, dimension: float) -> Floats:
+def membership_strengths(
+    graph: GroupGraph, labels: Indices, spacings: Floats, dimension: float
+) -> Floats:
     """Return a positive figure up to 1, which is low on a border and in a thin tail."""
     densities = _relative_densities(spacings, labels, dimension)
-    return np.maximum(_loyalties(graph, labels) * densities, 1e-300)
+    return np.maximum(_staying_chances(graph, labels) * densities, 1e-300)
 
 
 def noise_limits(spacings: Floats, labels: Indices, counts: Floats) -> Floats:
@@ -44,7 +46,8 @@ def noise_limits(spacings: Floats, labels: Indices, counts: Floats) -> Floats:
     """
     order = np.lexsort((spacings, labels))
     totals = sum_by_group(labels, counts)
-    quartiles = np.cumsum(totals) - np.outer([0.75, 0.25], totals)
-    at = np.searchsorted(np.cumsum(counts[order]), quartiles).clip(max=len(order) - 1)
-    low, high = spacings[order[at]]
-    return high + np.maximum(_FENCE * (high - low), np.log(_LEAST_STRETCH))
+    # The ranks of each cluster's lower and upper quartile, among all nodes in that order.
+    ranks = np.cumsum(totals) - np.outer([0.75, 0.25], totals)
+    places = np.searchsorted(np.cumsum(counts[order]), ranks).clip(max=len(order) - 1)
+    low, high = spacings[order[places]]
+    return high + np.maximum(_WHISKER * (high - low), np.log(_LEAST_WHISKER))

@@ -8,7 +8,9 @@ from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.graphs.components import label_components
 from graphfuse.support.arrays import Array, Floats, Indices, renumber, sum_by_group
 
-_STRAY = 5e-4  # of a clump's volume; a patch inside a cluster has ten times that on its border
+# Of a set of groups' volume: with less weight to its host, it hardly touches it. A patch inside a
+# cluster has ten times that on its border.
+_WEAK_LINK = 5e-4
 
 
 def without(labels: Indices, is_noise: Array) -> Indices:
@@ -18,14 +20,27 @@ def without(labels: Indices, is_noise: Array) -> Indices:
     return result
 
 
+def labels_and_radii(
+    labels: Indices, is_noise: Array, outlier_limits: Floats
+) -> tuple[Indices, Floats]:
+    """Return labels with -1 for noise, and the radius of each cluster that is left.
+
+    A new row that is farther than that from the cluster's rows is noise.
+    """
+    is_left = np.bincount(labels, ~is_noise) > 0
+    return without(labels, is_noise), np.exp(outlier_limits[is_left])
+
+
 def _strays(graph: GroupGraph, clusters: Clusters, least_mass: float) -> Array:
-    """Mark the groups of clumps that are too light to be a cluster, and hardly touch any."""
+    """Mark the sets of groups that are too light to be a cluster, and hardly touch any."""
     absorption = Absorption.of(graph, clusters.cores)
-    is_loose = absorption.links < _STRAY * absorption.volumes[absorption.pairs[:, 0]]
-    clumps = label_components(absorption.pairs, graph.n_groups, is_loose)
-    is_light = sum_by_group(clumps, graph.masses) < least_mass
-    is_light[clumps[clusters.cores]] = sum_by_group(clusters.labels, graph.masses) < least_mass
-    return is_light[clumps] & ~is_light.all()
+    is_weak = absorption.links < _WEAK_LINK * absorption.volumes[absorption.absorbed]
+    sets = label_components(absorption.pairs, graph.n_groups, is_weak)
+    is_light = sum_by_group(sets, graph.masses) < least_mass
+    is_light[sets[clusters.cores]] = sum_by_group(clusters.labels, graph.masses) < least_mass
+    if is_light.all():  # some cluster must be left
+        return np.zeros(graph.n_groups, bool)
+    return is_light[sets]
 
 
 def with_noise(
@@ -37,11 +52,10 @@ def with_noise(
 ) -> tuple[Indices, Floats]:
     """Mark strays, and the groups outside the cores whose log spacing is beyond a cluster's limit.
 
-    Also returns for each cluster that is left from how far off its rows a new row is noise.
+    The result is that of `labels_and_radii`.
     """
-    labels = clusters.labels
-    is_noise = spacings > outlier_limits[labels]
+    is_noise = spacings > outlier_limits[clusters.labels]
     is_noise[clusters.cores] = False
     if least_mass:
         is_noise |= _strays(graph, clusters, least_mass)
-    return without(labels, is_noise), np.exp(outlier_limits[np.bincount(labels, ~is_noise) > 0])
+    return labels_and_radii(clusters.labels, is_noise, outlier_limits)

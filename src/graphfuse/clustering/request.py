@@ -52,14 +52,18 @@ class Request(NamedTuple):
             stacklevel=stacklevel + 1,
         )
 
-    def within(self, masses: Floats) -> "Request":
-        """Ask for no more clusters than nodes of these masses can make."""
+    def at_most(self, n_clusters: int) -> "Request":
+        """Ask for no more than so many clusters, but for at least one."""
         if self.k is None:
             return self
-        most = min(self.k, len(masses))
+        return self._replace(k=max(min(self.k, n_clusters), 1))
+
+    def within(self, masses: Floats) -> "Request":
+        """Ask for no more clusters than nodes of these masses can make."""
+        most = len(masses)
         if self.least_mass:
             most = min(most, int(masses.sum() // self.least_mass))
-        return self._replace(k=max(most, 1))
+        return self.at_most(most)
 
     def feasible_on(self, edges: Indices, n_nodes: int) -> "Request":
         """Give up on connected clusters, with a warning, if a graph has over k components."""

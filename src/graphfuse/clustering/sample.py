@@ -67,13 +67,14 @@ class Nodes(NamedTuple):
             return self.coordinates @ directions
         if self.missing is None:
             return self.coordinates
-        return np.hstack([self.coordinates, self.missing * (np.ptp(self.coordinates) or 1.0)])
+        extent = np.ptp(self.coordinates) or 1.0
+        return np.hstack([self.coordinates, self.missing * extent])
 
     def merged(self, copies: Indices) -> "Nodes":
         """Make each set of copies one heavier node, with the values of its first."""
         masses = sum_by_group(copies, self.masses)
         firsts = np.empty(len(masses), np.int64)
-        firsts[copies[::-1]] = np.arange(len(copies))[::-1]
+        firsts[copies[::-1]] = np.arange(len(copies))[::-1]  # the last write to a place stands
         missing = None if self.missing is None else self.missing[firsts]
         coordinates = _take(self.coordinates, firsts)
         return Nodes(coordinates, missing, masses, copies[self.of_rows])
@@ -114,16 +115,18 @@ class Sample(NamedTuple):
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> "Sample":
         """Undo `plain`."""
-        return cls(**fields)._replace(mapping=CoordinateMap.from_plain(fields["mapping"]))
+        mapping = CoordinateMap.from_plain(fields["mapping"])
+        return cls(**fields)._replace(mapping=mapping)
 
     @classmethod
     def joined(cls, batches: list["Sample"]) -> "Sample":
         """Put together dense samples that have one mapping."""
-        rows, masses, mappings, coordinates = zip(*batches, strict=True)
-        whole = np.concatenate(rows)
-        is_same = all(batch.rows is batch.coordinates for batch in batches)
-        places = whole if is_same else np.concatenate(coordinates)
-        return cls(whole, np.concatenate(masses), mappings[0], places)
+        rows = np.concatenate([batch.rows for batch in batches])
+        masses = np.concatenate([batch.masses for batch in batches])
+        coordinates = rows
+        if any(batch.rows is not batch.coordinates for batch in batches):
+            coordinates = np.concatenate([batch.coordinates for batch in batches])
+        return cls(rows, masses, batches[0].mapping, coordinates)
 
     @property
     def is_complete(self) -> bool:
@@ -168,15 +171,18 @@ class Sample(NamedTuple):
 
     def is_reached(self, graph: Graph) -> Array:
         """Mark the rows that a graph connects to one with weight."""
-        islands = label_components(arrays_of(graph)[0], graph.n_nodes, graph.weights == 0)
-        return (np.bincount(islands, self.used) > 0)[islands]
+        edges, weights = arrays_of(graph)
+        components = label_components(edges, graph.n_nodes, weights == 0)
+        has_weight = np.bincount(components, self.used) > 0
+        return has_weight[components]
 
     def centers(self, labels: Indices, width: int) -> Floats:
         """Return the weighted mean of each cluster, in the rows' own terms."""
         n_clusters = labels.max() + 1
         groups = np.where(labels < 0, n_clusters, labels)  # noise is one more, which is dropped
         masses = np.where(labels < 0, 1.0, self.masses)
-        return self.mapping.restore(_means(self.coordinates, masses, groups)[:n_clusters], width)
+        means = _means(self.coordinates, masses, groups)[:n_clusters]
+        return self.mapping.restore(means, width)
 
 
 def lengths_among(edges: Indices, rows: Any) -> Floats:
@@ -190,7 +196,8 @@ def _means(rows: Any, masses: Floats, labels: Indices) -> Floats:
     from scipy.sparse import csr_array
 
     shares = masses / sum_by_group(labels, masses)[labels]
-    return (csr_array((shares, (labels, np.arange(len(labels))))) @ rows).toarray()
+    averaging = csr_array((shares, (labels, np.arange(len(labels)))))
+    return (averaging @ rows).toarray()
 
 
 def _nearest_along(graph: Graph, coordinates: Any, is_source: Array) -> Indices:
@@ -198,9 +205,11 @@ def _nearest_along(graph: Graph, coordinates: Any, is_source: Array) -> Indices:
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import dijkstra  # slow to import
 
-    edges = graph.edges[(graph.weights > 0) & ~is_source[graph.edges].all(axis=1)]
+    is_between_sources = is_source[graph.edges].all(axis=1)
+    edges = graph.edges[(graph.weights > 0) & ~is_between_sources]
     lengths = lengths_among(edges, coordinates)
     lengths += 1e-9 * lengths.max(initial=0) or 1.0  # a length of 0 would be no edge
     matrix = csr_matrix((lengths, edges.T), (graph.n_nodes,) * 2)
     sources = np.flatnonzero(is_source)
-    return dijkstra(matrix, False, sources, return_predecessors=True, min_only=True)[2]
+    _, _, nearest = dijkstra(matrix, False, sources, return_predecessors=True, min_only=True)
+    return nearest

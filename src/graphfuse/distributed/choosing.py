@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from graphfuse.clustering.candidates import Census, first_alpha, list_menus
+from graphfuse.clustering.candidates import GraphSummary, first_alpha, hierarchies_on_path
 from graphfuse.clustering.choosing import choose, clusters_like
 from graphfuse.clustering.membership import noise_limits
 from graphfuse.clustering.noise import with_noise
-from graphfuse.clustering.posing import problem_of
 from graphfuse.clustering.request import Request
+from graphfuse.clustering.sample_graph import problem_of
 from graphfuse.distributed.contraction import Contracted, Geometry, Measured, by_name, look_up
 from graphfuse.distributed.joining import least
 from graphfuse.distributed.parts import Part
@@ -27,20 +27,20 @@ Named = tuple[Indices, Indices]  # as `by_name` returns
 
 
 def _first_steps(
-    part: Part, table: Floats, census: Census, n_rows: int, options: Options
+    part: Part, table: Floats, summary: GraphSummary, n_rows: int, options: Options
 ) -> Indices:
     """Follow the path inside a part, and name each row's group by its first row."""
     ids = part.own_ids
-    most = MOST_NODES * part.n_own / census.n_nodes
+    most = MOST_NODES * part.n_own / summary.n_nodes
     if len(ids) <= most:
         return ids
     form = weighted_squares(np.ascontiguousarray(table[:, :-1]), table[:, -1:].copy())
     edges, weights = part.inner_edges()
     problem = Problem(form, edges, weights, options.p)
-    levels = agglomerate(Workspace(problem, options), first_alpha(problem), census.step)
+    levels = agglomerate(Workspace(problem, options), first_alpha(problem), summary.step)
     kept = next(levels)
     for level in levels:
-        is_large = level.masses >= census.least_core * n_rows
+        is_large = level.masses >= summary.least_core * n_rows
         if level.masses[is_large].sum() > _TOO_FUSED * level.masses.sum():
             break
         kept = level
@@ -50,26 +50,28 @@ def _first_steps(
 
 
 def _last_steps(
-    contracted: Contracted, census: Census, request: Request, options: Options
+    contracted: Contracted, summary: GraphSummary, request: Request, options: Options
 ) -> tuple[Named, float]:
     graph = contracted.graph
     request = request.within(graph.masses)
     work = Workspace(problem_of(graph, options.p), options)
-    wanted, alpha, _ = choose(list_menus(work, census, request.k, graph.volumes), census, request)
+    wanted, alpha, _ = choose(
+        hierarchies_on_path(work, summary, request.k, graph.volumes), summary, request
+    )
     return by_name(contracted, wanted), alpha
 
 
 def choose_on_path(
-    posed: Measured, census: Census, request: Request, options: Options
+    measured: Measured, summary: GraphSummary, request: Request, options: Options
 ) -> tuple[Futures, float]:
     """Return the cluster that the path suggests for each part's rows, and an alpha."""
-    parts = posed.parts
+    parts = measured.parts
     workers = parts.workers
     firsts = workers.map(
-        _first_steps, parts.futures, posed.tables, shared=(census, parts.n_rows, options)
+        _first_steps, parts.futures, measured.tables, shared=(summary, parts.n_rows, options)
     )
-    contracted = posed.contract(firsts, is_sorted=True)
-    chosen = workers.submit(_last_steps, contracted, census, request, options)
+    contracted = measured.contract(firsts, is_sorted=True)
+    chosen = workers.submit(_last_steps, contracted, summary, request, options)
     wanted = workers.map(look_up, firsts, shared=(workers.submit(item, chosen, 0),))
     return wanted, workers.gather(workers.submit(item, chosen, 1))
 
@@ -106,18 +108,17 @@ def _clusters(
 
 
 def clusters_in_solution(
-    posed: Measured, census: Census, firsts: Futures, wanted: Futures, request: Request
+    measured: Measured, summary: GraphSummary, firsts: Futures, wanted: Futures, request: Request
 ) -> tuple[Futures, bool]:
     """Return each part's labels, given its rows' groups, and whether they are as wanted."""
-    workers = posed.parts.workers
+    workers = measured.parts.workers
     samples = []
     if request.marks_noise:
-        step = max(census.n_nodes // _SAMPLED_SPACINGS, 1)
-        samples = workers.map(_some_spacings, firsts, posed.geometry, shared=(step,))
-    overlaps = workers.map(_overlaps, firsts, wanted, posed.tables)
-    if request.k:
-        request = request._replace(k=min(request.k, census.n_nodes))
-    contracted = posed.contract(firsts, is_sorted=True)
+        step = max(summary.n_nodes // _SAMPLED_SPACINGS, 1)
+        samples = workers.map(_some_spacings, firsts, measured.geometry, shared=(step,))
+    overlaps = workers.map(_overlaps, firsts, wanted, measured.tables)
+    request = request.at_most(summary.n_nodes)
+    contracted = measured.contract(firsts, is_sorted=True)
     found = workers.submit(_clusters, contracted, overlaps, samples, request)
     labels = workers.map(look_up, firsts, shared=(workers.submit(item, found, 0),))
     return labels, workers.gather(workers.submit(item, found, 1))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.candidates import Census
+from graphfuse.clustering.candidates import GraphSummary
 from graphfuse.clustering.choosing import Attempt, solve_until_wanted
 from graphfuse.clustering.given_alpha import affinities_of, keep_large_groups
 from graphfuse.clustering.request import Request
@@ -24,8 +24,8 @@ from graphfuse.distributed.contraction import (
 from graphfuse.distributed.joining import Groups, find_groups, number_groups
 from graphfuse.distributed.knn import Recipe, Senders, SpreadGraph, build_network, lengths_of
 from graphfuse.distributed.parts import Part, Parts
-from graphfuse.distributed.posing import pose
 from graphfuse.distributed.rounds import Report, solve_parts
+from graphfuse.distributed.sample_graph import measure_sample_graph
 from graphfuse.distributed.stages import Result, Stages
 from graphfuse.distributed.workers import Futures, Workers, concatenate_fields
 from graphfuse.graphs.contraction import pool_rows
@@ -206,27 +206,29 @@ def _clusters_stage(network: SpreadGraph, groups: Futures, settings: JobSettings
     return {"labels": labels}, {"centers": _centers(network, labels, settings)}
 
 
-def _path_stage(posed: Measured, census: Census, settings: JobSettings) -> Result:
-    wanted, alpha = choose_on_path(posed, census, settings.request, settings.options)
+def _path_stage(measured: Measured, summary: GraphSummary, settings: JobSettings) -> Result:
+    wanted, alpha = choose_on_path(measured, summary, settings.request, settings.options)
     return {"wanted": wanted}, {"alpha": alpha}
 
 
 def _solution_stage(
     network: SpreadGraph,
-    posed: Measured,
-    census: Census,
+    measured: Measured,
+    summary: GraphSummary,
     wanted: Futures,
     alpha: float,
     settings: JobSettings,
     report: Report,
 ) -> Result:
     """Certify the solution at the path's alpha, and find the clusters in it."""
-    workers = posed.parts.workers
+    workers = measured.parts.workers
 
     def attempt(alpha: float) -> Attempt[tuple[Futures, Certificate]]:
-        groups, proof = _solve(posed.parts, posed.tables, alpha, settings.options, report)
+        groups, proof = _solve(measured.parts, measured.tables, alpha, settings.options, report)
         firsts = workers.map(_firsts, groups)
-        labels, is_as_wanted = clusters_in_solution(posed, census, firsts, wanted, settings.request)
+        labels, is_as_wanted = clusters_in_solution(
+            measured, summary, firsts, wanted, settings.request
+        )
         return Attempt((labels, proof), is_as_wanted)
 
     labels, proof = solve_until_wanted(attempt, alpha)
@@ -256,19 +258,21 @@ def _run_choosing(
     """Return the same as `_run_given_alpha`, at an alpha that the path suggests."""
 
     @functools.cache  # both stages need it, but a finished stage does not
-    def posed() -> tuple[Measured, Census]:
-        return pose(network, settings.recipe)
+    def measured() -> tuple[Measured, GraphSummary]:
+        return measure_sample_graph(network, settings.recipe)
 
     def follow_path() -> Result:
-        problem, census = posed()
-        return _path_stage(problem, census, settings)
+        problem, summary = measured()
+        return _path_stage(problem, summary, settings)
 
     chosen, figures = stages.run("path", _STORED_KINDS, follow_path)
 
     def solve() -> Result:
-        problem, census = posed()
+        problem, summary = measured()
         wanted = chosen["wanted"]
-        return _solution_stage(network, problem, census, wanted, figures["alpha"], settings, report)
+        return _solution_stage(
+            network, problem, summary, wanted, figures["alpha"], settings, report
+        )
 
     return stages.run("solution", _STORED_KINDS, solve)
 

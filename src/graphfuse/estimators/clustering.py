@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from graphfuse.clustering import fit, format_3
+from graphfuse.clustering import descriptions, fit, format_3
 from graphfuse.clustering.fit import ClusteringProblem, FitSettings
-from graphfuse.clustering.posing import Posed
 from graphfuse.clustering.request import Request
 from graphfuse.clustering.sample import Sample, checked_weights
+from graphfuse.clustering.sample_graph import SampleGraph
 from graphfuse.estimators.inputs import validated
 from graphfuse.estimators.state import LazyAttributes, restored_on_failure
 from graphfuse.graphs.graph import given_graph
@@ -46,7 +46,7 @@ _FLOATS = np.float64, np.float32  # any other type becomes the first
 _FIGURES = "objective_", "gap_", "n_iter_"
 _DESCRIPTIONS = "levels_", "probabilities_", "cluster_centers_", "problem_", "core_sample_indices_"
 # These are left out of a pickle.
-_WORKED_OUT = "_as_format_3", "_batches", "_certify", "_growth", "_merges", "_posed"
+_WORKED_OUT = "_as_format_3", "_batches", "_certify", "_growth", "_merges", "_sample_graph"
 
 
 class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
@@ -313,18 +313,20 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
         """Nested clusterings, from coarse to fine."""
         if "_is_format_3" in vars(self):
             return self._as_format_3[0]
-        if self._posed is None:
+        if self._sample_graph is None:
             return self.labels_[None]
-        return fit.levels_of(self._posed, self._sample, self._fitted_settings(), self.labels_)
+        return descriptions.levels_of(
+            self._sample_graph, self._sample, self._fitted_settings(), self.labels_
+        )
 
     @functools.cached_property
     def probabilities_(self) -> Floats:
         """How firmly each row belongs to its cluster."""
         if "_is_format_3" in vars(self):
             return self._as_format_3[1]
-        if self._posed is None:
+        if self._sample_graph is None:
             return (self.labels_ >= 0).astype(float)
-        return fit.strengths_of(self._posed, self._sample, self.labels_)
+        return descriptions.strengths_of(self._sample_graph, self._sample, self.labels_)
 
     @functools.cached_property
     def cluster_centers_(self) -> Floats:
@@ -371,14 +373,14 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
         )
 
     @functools.cached_property
-    def _posed(self) -> Posed | None:
+    def _sample_graph(self) -> SampleGraph | None:
         sample = self._sample
         settings = self._fitted_settings()
-        return fit.pose(sample, settings) if settings.alpha is None else None
+        return fit.build_sample_graph(sample, settings) if settings.alpha is None else None
 
     @functools.cached_property
     def _merges(self) -> MergeTree:
-        return fit.tree_of_rows(self._posed, self._sample, self._fitted_settings())
+        return descriptions.tree_of_rows(self._sample_graph, self._sample, self._fitted_settings())
 
     @property
     def _sample(self) -> Sample:
@@ -458,7 +460,7 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
             cluster_centers_=centers,
             problem_=found.problem,
             core_sample_indices_=np.flatnonzero(found.is_core),
-            _posed=found.posed,
+            _sample_graph=found.sample_graph,
         )
 
     def _publish(

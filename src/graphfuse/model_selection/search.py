@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphfuse.paths.grid import SAMPLED_EDGES
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver
@@ -56,9 +57,8 @@ def _first_alpha(problem: Problem) -> float:
     edges = problem.edges
     weights = problem.weights
     center = problem.form.center
-    degrees = sum(np.bincount(ends, weights, problem.n_nodes) for ends in edges.T)
-    speeds = degrees / (2 * problem.form.mean_curvatures)  # at which rows move as alpha grows
-    stride = max(1, len(edges) // 2000)
+    speeds = problem.degrees() / (2 * problem.form.mean_curvatures)  # of the rows, as alpha grows
+    stride = max(1, len(edges) // SAMPLED_EDGES)
     heads, tails = edges[weights > 0][::stride].T
     alphas = abs(center[heads] - center[tails]).max(axis=1) / (speeds[heads] + speeds[tails])
     return float(np.median(alphas[alphas > 0])) if alphas.any() else 1.0

@@ -16,6 +16,7 @@ from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver
 from graphfuse.support.arrays import Floats, Indices
 
+SAMPLED_EDGES = 2000  # they stand for all in finding where fusion starts
 _JUMP = 1.5  # a step in which the number of clusters falls by more than this factor is halved
 _FINEST_STEP = 1.1  # the ratio of alphas at which that halving stops
 LAST_MERGES = 20  # the merges at the top of the tree, which a dendrogram shows
@@ -41,8 +42,6 @@ def fusion_thresholds(problem: Problem, most: int | None = None) -> Floats:
     edges = problem.edges
     weights = problem.weights
     norm = DUAL_NORM[problem.p]
-    degrees = sum(np.bincount(ends, weights, problem.n_nodes) for ends in edges.T)
-    speeds = degrees / (2 * form.diagonal.min(axis=1))  # the fastest that a row moves with alpha
     counted = np.flatnonzero((edges[:, 0] != edges[:, 1]) & (weights > 0))
     sample = _thinned(counted, most)
     lengths = edge_lengths(edges.take(sample, axis=0), form.center, norm)
@@ -51,7 +50,9 @@ def fusion_thresholds(problem: Problem, most: int | None = None) -> Floats:
         sample = counted
         lengths = edge_lengths(edges.take(sample, axis=0), form.center, norm)
     kept = _thinned(np.flatnonzero(lengths), most)
-    return lengths[kept] / speeds[edges[sample[kept]]].sum(axis=1)
+    ends = edges[sample[kept]]
+    closing_speeds = problem.top_speeds()[ends].sum(axis=1)
+    return lengths[kept] / closing_speeds
 
 
 class AutomaticGrid:

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from graphfuse.engine.flows import UnstoredDual, aligned_zeros
+from graphfuse.engine.flows import UnstoredDual
 from graphfuse.kernels.edges import EDGE_CHUNK, join_closed_edges, measure_edges, scatter_dual
 from graphfuse.kernels.jit import columns_of
 from graphfuse.kernels.quadratic import squared_terms
@@ -17,7 +17,7 @@ from graphfuse.losses.forms import Quadratic
 from graphfuse.losses.own import Checked
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
-from graphfuse.support.arrays import Floats, Indices, dot
+from graphfuse.support.arrays import Floats, Indices, aligned_zeros, dot, row_blocks
 
 Dual = Floats | UnstoredDual
 
@@ -83,8 +83,8 @@ def entry_norm(values: Floats, order: float) -> float:
 
 
 def _parts(dual: Dual) -> list[slice]:
-    step = max(_PART // dual.shape[1], 4 * EDGE_CHUNK)
-    return [slice(start, start + step) for start in range(0, dual.shape[0], step)]
+    n_edges, width = dual.shape
+    return row_blocks(n_edges, width, max(_PART, 4 * EDGE_CHUNK * width))
 
 
 def divergence(

@@ -77,10 +77,15 @@ class Problem:
         """Whether the penalty is a sum over features."""
         return self.p == 1 or self.form.center.shape[1] == 1
 
+    def degrees(self) -> Floats:
+        """Return the weight of all edges at each row."""
+        heads, tails = self.edges.T
+        at_heads = np.bincount(heads, self.weights, self.n_nodes)
+        return at_heads + np.bincount(tails, self.weights, self.n_nodes)
+
     def top_speeds(self) -> Floats:
         """Return the fastest that each row of a squared loss can move as alpha grows."""
-        degrees = sum(np.bincount(ends, self.weights, self.n_nodes) for ends in self.edges.T)
-        return degrees / (2 * self.form.diagonal.min(axis=1))
+        return self.degrees() / (2 * self.form.diagonal.min(axis=1))
 
     def components(self) -> Indices:
         """Return the clusters at full fusion."""

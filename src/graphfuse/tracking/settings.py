@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.posing import pulls_of
 from graphfuse.clustering.request import Request
+from graphfuse.clustering.sample_graph import steep_weights
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.weights import WEIGHTINGS, weigh
 from graphfuse.solvers.options import Options, check_alpha
@@ -68,5 +68,5 @@ class StreamSettings(NamedTuple):
     def weights_of(self, lengths: Floats, typical: float) -> Floats:
         """Weigh edges: as `knn_graph` does if an alpha is given, and else as a fit does."""
         if self.alpha is None:
-            return pulls_of(lengths, typical, self.weighting)
+            return steep_weights(lengths, typical, self.weighting)
         return weigh(lengths, typical, self.weighting)

@@ -154,7 +154,7 @@ def _profitable_cores(
 def _cost(survey: Survey, labels: Indices) -> float:
     graph = survey.graph
     cut = 2 * graph.weights[is_cut(graph.edges, labels)].sum() / graph.volumes.sum()
-    return cost_of_split(cut, sum_by_group(labels, graph.masses), survey.census)
+    return cost_of_split(cut, sum_by_group(labels, graph.masses), survey.summary)
 
 
 def _k_clusters(survey: Survey, pieces: _Pieces, wanted: Indices | None) -> Clusters:
@@ -202,7 +202,7 @@ def read_clusters(
     """Return the clusters of the nodes, given the group of each in a solution."""
     masses = survey.graph.masses
     request = survey.request
-    least = mass_of_share(survey.census.least_pile or survey.census.least_core, masses)
+    least = mass_of_share(survey.summary.least_repeat_share or survey.summary.least_core, masses)
     is_first = former.max() < 0
     if is_first and wanted is not None:  # there is nothing to keep, so the vote decides alone
         pieces = _Pieces.of(survey, groups, wanted, least)

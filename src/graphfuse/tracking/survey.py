@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.candidates import Census, list_menus, sample_nodes
+from graphfuse.clustering.candidates import GraphSummary, hierarchies_on_path, sample_nodes
 from graphfuse.clustering.choosing import Choice, choose
 from graphfuse.clustering.geometry import spacings_and_dimension
 from graphfuse.clustering.group_graph import GroupGraph
-from graphfuse.clustering.posing import Posed, least_pile, problem_of
 from graphfuse.clustering.request import Request
 from graphfuse.clustering.sample import Nodes
+from graphfuse.clustering.sample_graph import SampleGraph, least_repeat_share, problem_of
 from graphfuse.graphs.near_copies import find_near_copies
 from graphfuse.graphs.weights import edge_lengths
 from graphfuse.solvers.options import Options
@@ -50,7 +50,7 @@ def _crowding_copies(rows: Floats, edges: Indices, lengths: Floats) -> Indices |
     return copies if np.mean(heads == tails) > _CROWDED else None
 
 
-def _distinct_rows(state: StreamState, slots: Indices, copies: Indices) -> Posed:
+def _distinct_rows(state: StreamState, slots: Indices, copies: Indices) -> SampleGraph:
     """Return the problem in which each set of copies is one heavier node."""
     settings = state.settings
     points = state.points.take(slots, axis=0)
@@ -58,7 +58,7 @@ def _distinct_rows(state: StreamState, slots: Indices, copies: Indices) -> Posed
     nodes, edges, lengths = rows.merged(copies).with_edges(
         settings.n_neighbors, settings.options.n_jobs, least=1
     )
-    return Posed.of(nodes, edges, lengths, nodes.of_rows, settings.weighting)
+    return SampleGraph.of(nodes, edges, lengths, nodes.of_rows, settings.weighting)
 
 
 class Survey(NamedTuple):
@@ -67,7 +67,7 @@ class Survey(NamedTuple):
     nodes: Indices  # of each row, in the order of the ids
     graph: GroupGraph
     spacings: Floats  # the log of the usual length of each node's edges
-    census: Census
+    summary: GraphSummary
     request: Request
     options: Options
 
@@ -86,17 +86,17 @@ class Survey(NamedTuple):
             nodes: Indices = np.arange(n_rows)
             width = state.points.shape[1]
             spacings, dimension = spacings_and_dimension(edges, lengths, n_rows, width)
-            census = Census(n_rows, len(graph.edges), dimension)
+            summary = GraphSummary(n_rows, len(graph.edges), dimension)
         else:
             distinct = _distinct_rows(state, slots, copies)
             nodes = distinct.nodes.of_rows
             graph = distinct.graph
             spacings = distinct.spacings
-            share = least_pile(np.bincount(nodes), n_rows, settings.n_neighbors)
-            census = distinct.census._replace(least_pile=share)
+            share = least_repeat_share(np.bincount(nodes), n_rows, settings.n_neighbors)
+            summary = distinct.with_repeat_share(share).summary
         request = settings.request.within(graph.masses).feasible_on(graph.edges, graph.n_groups)
         options = dataclasses.replace(settings.options, callback=None)
-        return cls(nodes, graph, spacings, census, request, options)
+        return cls(nodes, graph, spacings, summary, request, options)
 
     @property
     def merges_copies(self) -> bool:
@@ -108,8 +108,12 @@ class Survey(NamedTuple):
 
     def choose(self, former: Indices) -> Choice:
         """Follow the path, and choose as a fit does. `former` has each node's cluster, or -1."""
-        menus = list_menus(self._workspace(), self.census, self.request.k, self.graph.volumes)
-        return choose(menus, self.census, self.request, former[sample_nodes(self.graph.masses)])
+        hierarchies = hierarchies_on_path(
+            self._workspace(), self.summary, self.request.k, self.graph.volumes
+        )
+        return choose(
+            hierarchies, self.summary, self.request, former[sample_nodes(self.graph.masses)]
+        )
 
     def groups_at(self, alpha: float) -> Indices:
         """Solve the survey's own problem, and return the group of each node."""

@@ -167,8 +167,8 @@ class DelimitedTable(Table):
         found = detect_spelling(
             rows, positions, self._layout.shape.numeric, self._dialect.delimiter
         )
-        known = self._found.spelling
-        if known.decimal in (None, found.decimal) and not known.has_groups:
+        so_far = self._found.spelling
+        if so_far.decimal in (None, found.decimal) and not so_far.has_groups:
             self._found.spelling = found
 
     def _all_rows(self) -> Iterator[Row]:

@@ -141,9 +141,9 @@ class Table:
             elif re.fullmatch(r"-?\d+", key) and -len(self.names) <= int(key) < len(self.names):
                 positions.append(int(key) % len(self.names))
             else:
-                known = listed(self._grouped(range(len(self.names))))
+                names = listed(self._grouped(range(len(self.names))))
                 raise ValueError(
-                    f"{self.file}: there is no column {key!r}; the columns are {known}"
+                    f"{self.file}: there is no column {key!r}; the columns are {names}"
                 )
         return positions
 

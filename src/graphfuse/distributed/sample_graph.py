@@ -1,12 +1,12 @@
-"""The problem of a fit that chooses its alpha, posed on a graph in parts."""
+"""The problem of a fit that chooses its alpha, measured on a graph in parts."""
 
 import dataclasses
 
 import numpy as np
 
-from graphfuse.clustering.candidates import Census
+from graphfuse.clustering.candidates import GraphSummary
 from graphfuse.clustering.geometry import dimension_of
-from graphfuse.clustering.posing import least_pile, pulls_of
+from graphfuse.clustering.sample_graph import least_repeat_share, steep_weights
 from graphfuse.distributed.contraction import Geometry, Measured, keys_of, measure
 from graphfuse.distributed.knn import Recipe, SpreadGraph, lengths_of
 from graphfuse.distributed.median import typical_of
@@ -57,8 +57,8 @@ def _project(workers: Workers, tables: Futures, n_nodes: int) -> Futures:
     return workers.map(_projected, tables, shared=(workers.submit(_axes, middle, sums),))
 
 
-def _pulling(part: Part, lengths: Floats, typical: float, weighting: str) -> Part:
-    return dataclasses.replace(part, weights=pulls_of(lengths, typical, weighting))
+def _with_weights(part: Part, lengths: Floats, typical: float, weighting: str) -> Part:
+    return dataclasses.replace(part, weights=steep_weights(lengths, typical, weighting))
 
 
 def _deviations_and_copies(
@@ -69,8 +69,8 @@ def _deviations_and_copies(
     return geometry.deviations[::step].copy(), masses[masses > least]
 
 
-def pose(network: SpreadGraph, recipe: Recipe) -> tuple[Measured, Census]:
-    """Project the rows and weigh the edges, as `Posed.of` does in one process."""
+def measure_sample_graph(network: SpreadGraph, recipe: Recipe) -> tuple[Measured, GraphSummary]:
+    """Project the rows and weigh the edges, as `SampleGraph.of` does in one process."""
     parts = network.parts
     tables = network.tables
     typical = network.typical
@@ -83,7 +83,7 @@ def pose(network: SpreadGraph, recipe: Recipe) -> tuple[Measured, Census]:
         tables = _project(workers, tables, n_nodes)
         lengths = workers.map(lengths_of, parts.futures, parts.with_ghosts(tables))
         typical = typical_of(workers, lengths)
-    weighed = workers.map(_pulling, parts.futures, lengths, shared=(typical, recipe.weighting))
+    weighed = workers.map(_with_weights, parts.futures, lengths, shared=(typical, recipe.weighting))
     parts = dataclasses.replace(parts, futures=weighed)
     geometry = measure(parts, own_lengths, network.typical)
     step = max(n_nodes // _SAMPLED_DEVIATIONS, 1)
@@ -91,10 +91,10 @@ def pose(network: SpreadGraph, recipe: Recipe) -> tuple[Measured, Census]:
         _deviations_and_copies, tables, geometry, shared=(step, recipe.n_neighbors)
     )
     deviations, copies = concatenate_fields(samples)
-    census = Census(
+    summary = GraphSummary(
         n_nodes,
         sum(edge_counts),
         dimension_of(deviations, n_features),
-        least_pile(copies, parts.n_rows, recipe.n_neighbors),
+        least_repeat_share(copies, parts.n_rows, recipe.n_neighbors),
     )
-    return Measured(parts, tables, workers.map(keys_of, network.tables), geometry), census
+    return Measured(parts, tables, workers.map(keys_of, network.tables), geometry), summary

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.clustering import tuned
-from graphfuse.clustering.candidates import Census
+from graphfuse.clustering.candidates import GraphSummary
 from graphfuse.clustering.geometry import spacings_and_dimension
 from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.sample import Nodes, Sample, lengths_among
@@ -20,39 +20,41 @@ from graphfuse.solvers.problem import Problem
 from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.progress import Report
 
-_LONGEST = 1e4  # of the typical length: even an edge to a wild row keeps some pull
+_LONGEST = 1e4  # of the typical length: even an edge to a far outlier keeps some weight
 _LIGHTEST = 1e-12  # of the heaviest weight in a caller's graph
-_MOSTLY = 0.9  # of the rows
+_NEARLY_ALL = 0.9  # of the rows
 
 
-def pulls_of(lengths: Floats, unit: float, weighting: str) -> Floats:
+def steep_weights(lengths: Floats, unit: float, weighting: str) -> Floats:
     """Return the weights of edges. Where they fall with the length, they fall steeply."""
     if weighting != "inverse":
         return weigh(lengths, unit, weighting)
     inverses = 1 / np.clip(lengths / (unit or 1.0), tuned.SHORTEST, _LONGEST)
-    pulls = inverses.copy()
+    weights = inverses.copy()
     for _ in range(tuned.POWER - 1):  # several times faster than NumPy's power
-        pulls *= inverses
-    return pulls
+        weights *= inverses
+    return weights
 
 
-def least_pile(counts: Indices | Floats, n_rows: int, n_neighbors: int) -> float:
-    """Return the share of the rows that makes a pile of copies, or 0 unless most rows are in one.
+def least_repeat_share(counts: Indices | Floats, n_rows: int, n_neighbors: int) -> float:
+    """Return the share of the rows from which a row's copies are a cluster of their own.
 
-    A pile holds more copies than a row has neighbours, and than there could be such piles.
+    That takes more copies than a row has neighbours, and than there could be such clusters. Unless
+    nearly all rows are in them, the result is 0, and copies are not special.
     """
     least = max(n_rows**0.5, n_neighbors + 1)
-    return least / n_rows if counts[counts >= least].sum() >= _MOSTLY * n_rows else 0.0
+    n_repeated = counts[counts >= least].sum()
+    return least / n_rows if n_repeated >= _NEARLY_ALL * n_rows else 0.0
 
 
-class Posed(NamedTuple):
+class SampleGraph(NamedTuple):
     """A sample's nodes, in few columns, with their graph."""
 
     nodes: Nodes
     graph: GroupGraph  # in which each node is a group
     owners: Indices  # the node that stands for each of the sample's rows
     spacings: Floats  # the log of the usual length of each node's edges, in all columns
-    census: Census
+    summary: GraphSummary
 
     @classmethod
     def on_neighbors(
@@ -63,20 +65,22 @@ class Posed(NamedTuple):
         n_jobs: int | None,
         k: int | None,
         report: Report | None = None,
-    ) -> "Posed":
+    ) -> "SampleGraph":
         """Pool the copies, and join nearest neighbours. Near copies stay apart if k needs them."""
         require_observed_rows("X", missing_cells(sample.rows))
         pooled = sample.nodes().pooled()
         nodes, edges, lengths = pooled.with_edges(n_neighbors, n_jobs, k or 1, report)
         del pooled  # it may be a second copy of the rows
         owners = nodes.of_rows[sample.owners(resolve_threads(n_jobs))]
-        piles = least_pile(np.bincount(nodes.of_rows), len(nodes.of_rows), n_neighbors)
-        posed = cls.of(nodes._replace(of_rows=owners), edges, lengths, owners, weighting)
-        return posed._replace(census=posed.census._replace(least_pile=piles))
+        share = least_repeat_share(np.bincount(nodes.of_rows), len(nodes.of_rows), n_neighbors)
+        built = cls.of(nodes._replace(of_rows=owners), edges, lengths, owners, weighting)
+        return built.with_repeat_share(share)
 
     @classmethod
-    def on_graph(cls, sample: Sample, given: Graph, weighting: str, n_jobs: int | None) -> "Posed":
-        """Take a caller's graph. Rows of weight 0 hand their edges on, and so part no region."""
+    def on_graph(
+        cls, sample: Sample, given: Graph, weighting: str, n_jobs: int | None
+    ) -> "SampleGraph":
+        """Take a caller's graph. Rows of weight 0 hand their edges on, and so cut nothing apart."""
         nodes = sample.nodes()
         owners = sample.owners(resolve_threads(n_jobs), given)
         edges, weights = arrays_of(given)
@@ -97,7 +101,7 @@ class Posed(NamedTuple):
         owners: Indices,
         weighting: str,
         strengths: Floats | None = None,
-    ) -> "Posed":
+    ) -> "SampleGraph":
         """Project some nodes and weigh their edges, whose `lengths` are in all columns."""
         n_nodes, n_features = nodes.coordinates.shape
         spacings, dimension = spacings_and_dimension(edges, lengths, n_nodes, n_features)
@@ -105,12 +109,16 @@ class Posed(NamedTuple):
         if components.shape[1] < n_features:
             lengths = edge_lengths(edges, components)
             nodes = nodes._replace(missing=None)  # a component mixes cells, and their guesses
-        weights = pulls_of(lengths, typical_length(lengths), weighting)
+        weights = steep_weights(lengths, typical_length(lengths), weighting)
         if strengths is not None:
             weights *= strengths
         graph = GroupGraph.of(components, nodes.masses, edges, weights)
-        census = Census(n_nodes, len(edges), dimension)
-        return cls(nodes._replace(coordinates=components), graph, owners, spacings, census)
+        summary = GraphSummary(n_nodes, len(edges), dimension)
+        return cls(nodes._replace(coordinates=components), graph, owners, spacings, summary)
+
+    def with_repeat_share(self, share: float) -> "SampleGraph":
+        """Return a copy whose summary has this result of `least_repeat_share`."""
+        return self._replace(summary=self.summary._replace(least_repeat_share=share))
 
 
 def problem_of(graph: GroupGraph, p: float) -> Problem:
