@@ -508,3 +508,38 @@ def test_files_of_one_row_with_no_line_break_each_count_once(run):
         Path("row.csv").write_text(as_text(rows).strip())
         run(f"stream row.csv {QUICK} --new-rows")
     np.testing.assert_array_equal(held_rows(), ROWS[:3])
+
+
+# Version 0.3 spelled these ids otherwise. Its checkpoints have had the first 16 of the 24 rows.
+SAVED_IDS = Path(__file__).parent / "version3" / "ids"
+TYPED_IDS = {
+    "bytes": [b"row %d" % k for k in range(24)],
+    "periods": pd.period_range("2020-01", periods=24, freq="M"),
+    "lists": [["row", str(k)] for k in range(24)],
+}
+TYPED_JOB = "--id-column id --alpha 1 --n-neighbors 2 --checkpoint job.ckpt"
+
+
+def typed_rows(kind):
+    return pd.DataFrame({"id": TYPED_IDS[kind], "x": 9 * (np.arange(24) % 2) + np.arange(24) / 64})
+
+
+@pytest.mark.parametrize("kind", TYPED_IDS)
+def test_a_stream_of_format_3_resumes_after_the_rows_that_it_has_had(run, kind):
+    Path("job.ckpt").write_bytes((SAVED_IDS / f"stream_on_{kind}.ckpt").read_bytes())
+    rows = typed_rows(kind)
+    rows.assign(id=rows.id[::-1].array).to_parquet("other.parquet", index=False)
+    assert "does not start with the 16 rows" in run(f"stream other.parquet {TYPED_JOB}", code=2)
+    rows.to_parquet("grown.parquet", index=False)
+    for _ in range(2):
+        assert run(f"stream grown.parquet {TYPED_JOB} --batch-size 5")["n_rows"] == 24
+
+
+@pytest.mark.parametrize("kind", TYPED_IDS)
+def test_a_tracker_of_format_3_knows_its_rows_again(run, kind):
+    Path("job.ckpt").write_bytes((SAVED_IDS / f"track_on_{kind}.ckpt").read_bytes())
+    typed_rows(kind)[15::-1].to_parquet("reversed.parquet", index=False)
+    Path("first.parquet").write_bytes((SAVED_IDS / f"{kind}.parquet").read_bytes())
+    run(f"track first.parquet reversed.parquet {TYPED_JOB} --save tracker.gf")
+    # The even rows had cluster id 0. Rows that were taken as new would get the ids 2 and 3.
+    assert gf.load("tracker.gf").cluster_ids.tolist() == [1, 0] * 8

@@ -38,6 +38,10 @@ def _part(data: inputs.Data, rows: slice) -> inputs.Data:
     return inputs.Data(data.values[rows], data.names, ids)
 
 
+def _as_bytes(ids: list[str]) -> bytes:
+    return "".join(map(json.dumps, ids)).encode()
+
+
 def _n_settled(position: Position) -> int:
     """Count the rows that an input cannot change by growing: all but that of an open line."""
     return position["n_rows"] - 1 if "open_line" in position else position["n_rows"]
@@ -84,6 +88,8 @@ class _InputPass:
         self._rest: _Batch | None = None
         self._values = hashlib.sha256()
         self._ids = hashlib.sha256()
+        self._ids_in_format_3 = hashlib.sha256()
+        self._spellings_in_format_3: dict[str, str] = {}  # of the batch in hand
         self.n_rows = 0
         self.digest_above_open_line: str | None = None
 
@@ -93,15 +99,21 @@ class _InputPass:
 
     def _count(self, data: inputs.Data) -> None:
         self._values.update(np.ascontiguousarray(data.values, "<f8").tobytes())
-        self._ids.update("".join(map(json.dumps, data.row_names or [])).encode())
+        ids = data.row_names or []
+        self._ids.update(_as_bytes(ids))
+        respelled = [self._spellings_in_format_3.get(name, name) for name in ids]
+        self._ids_in_format_3.update(_as_bytes(respelled))
         self.n_rows += len(data.values)
 
     def take(self, most: int | None = None) -> inputs.Data | None:
         """Return the next batch or the first rows of it, or None at the end."""
-        batch = self._rest or next(self._batches, None)
+        batch = self._rest
         self._rest = None
         if batch is None:
-            return None
+            batch = next(self._batches, None)
+            if batch is None:
+                return None
+            self._spellings_in_format_3 = batch.data.spellings_in_format_3()
         data, is_open = batch
         if self.names not in (None, data.names):
             self._checkpoint.refuse("the list of columns")
@@ -121,7 +133,9 @@ class _InputPass:
         while self.n_rows < n_rows:
             if self.take(n_rows - self.n_rows) is None:
                 return False
-        return self.n_rows == n_rows and self.digest == _settled_digest(position)
+        digest_in_format_3 = self._values.hexdigest() + self._ids_in_format_3.hexdigest()
+        is_same = _settled_digest(position) in (self.digest, digest_in_format_3)
+        return self.n_rows == n_rows and is_same
 
 
 class Feed:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from graphfuse.files.tables import Format, Table, naming, read_table
+from graphfuse.files.tables.table import TypedText
 from graphfuse.files.tables.writing import check_ids
 from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.graphs.knn import knn_graph
@@ -33,6 +34,13 @@ class Data(NamedTuple):
     def row_names(self) -> list[str] | None:
         """The ids, if there are any."""
         return next(iter(self.ids.values()), None)
+
+    def spellings_in_format_3(self) -> dict[str, str]:
+        """Return each id as a checkpoint up to format 3 has it, if the ids have a type."""
+        names = self.row_names
+        if not isinstance(names, TypedText):
+            return {}
+        return dict(zip(names, names.as_in_format_3(), strict=True))
 
 
 def no_ids(args: Namespace) -> dict[str, list[str]]:

@@ -146,6 +146,7 @@ def _follow(
             names = state["names"]
             if state["tracker"] is not None:
                 follower = with_threads(state["tracker"], options.n_jobs)
+    ids_are_as_saved = bool(ids)
     given = common_format(files, inputs.format_of(args))
     graphs = GraphSeries(args.n_neighbors, args.weights, args.connect, args.n_jobs)
     for k, file in list(enumerate(files))[len(steps) :]:
@@ -159,6 +160,9 @@ def _follow(
             raise ValueError(
                 f"{file}: its columns {data.names} are not those of the file before, {names}"
             )
+        if ids_are_as_saved and len(data.values):
+            ids = snapshots.respelled(ids, data)
+            ids_are_as_saved = False
         if not len(data.values):
             step = snapshots.skip(follower, ids, steps)
         elif args.alpha is None:

@@ -59,6 +59,14 @@ def _row_ids(data: inputs.Data, file: Path) -> list[str]:
     return ids
 
 
+def respelled(saved_ids: list[str], data: inputs.Data) -> list[str]:
+    """Return a checkpoint's ids as `data` spells them. Up to format 3, some types differed."""
+    spellings = data.spellings_in_format_3()
+    renamed = {old.strip(): name.strip() for name, old in spellings.items()}
+    present = set(renamed.values())
+    return [name if name in present else renamed.get(name, name) for name in saved_ids]
+
+
 def _previous(ids: list[str], old_ids: list[str], n_rows: int, n_old: int, file: Path) -> Indices:
     """Return where each row was before, or -1 for a new one."""
     if not ids:

@@ -107,6 +107,15 @@ class TypedText(list[str]):
         """Return the first cells, with their type."""
         return TypedText(self[:count], self.original[:count], self.extension, self.fault)
 
+    def as_in_format_3(self) -> list[str]:
+        """Return the cells as checkpoints up to format 3 hold them: as Python prints the values.
+
+        That differs for bytes, lists, pandas Periods and categories of floats.
+        """
+        if isinstance(self.original, np.ndarray):
+            return self
+        return ["" if value is None else str(value) for value in self.original.to_pylist()]
+
 
 class Table:
     """Columns, which are converted to numbers only once they are chosen.
