@@ -55,7 +55,9 @@ def with_checked_shapes(workers: Workers, name: str, X: Any) -> Any:
 
     Dask takes that on trust, and joins or cuts chunks without looking.
     """
-    checked = X.map_blocks(_as_declared, name, X.chunks, meta=X._meta)
+    # Dask optimises each job's tasks anew, and warns if a key comes back with another task.
+    key = f"as-declared-{uuid.uuid4().hex}"
+    checked = X.map_blocks(_as_declared, name, X.chunks, meta=X._meta, name=key)
     for k in np.flatnonzero(np.equal(X.chunks[0], 0)).tolist():  # no later task reads these
         workers.gather(workers.compute(checked.blocks[k]))
     return checked

@@ -68,7 +68,8 @@ class _Rounds:
         self, parts: Parts, tables: Futures, alpha: float, options: Options, report: Report
     ) -> None:
         self._parts = parts
-        self._workers = workers = parts.workers
+        workers = parts.workers
+        self._workers = workers
         self._alpha = alpha
         self._options = options
         self._report = report or (lambda progress: None)

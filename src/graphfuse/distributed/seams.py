@@ -28,9 +28,6 @@ _HOPS = 10  # in a plane, a further row hardly changes a cut edge's flow
 _HOPS_TO_GROUPS = 6  # fewer do where groups stand for the rest
 _FEWEST_HOPS = 4  # a thinner seam with nothing behind it saves no rounds
 _LARGEST_SHARE = 0.35  # of a part's rows, for its seam and for its groups
-# Of the tolerance. A seam alone has little of the objective, and with the groups nearly all of it.
-_TOL_ALONE = 4.0
-_TOL_WITH_GROUPS = 0.5
 _MOST_ITERATIONS = 3000
 
 
@@ -146,9 +143,8 @@ def _solve_seam(
     edges = np.concatenate([seam.end_nodes[cut], seam.edges], dtype=np.int32)
     weights = np.append(seam.cut_weights, seam.weights)
     form = weighted_squares(seam.means, seam.masses[:, None])
-    tol = options.tol * (_TOL_WITH_GROUPS if are_long else _TOL_ALONE)
-    rough = dataclasses.replace(options, tol=min(tol, 0.1), max_iter=_MOST_ITERATIONS)
-    found = Solver(Problem(form, edges, weights, options.p), rough).solve(alpha)
+    capped = dataclasses.replace(options, max_iter=_MOST_ITERATIONS)
+    found = Solver(Problem(form, edges, weights, options.p), capped).solve(alpha)
 
     dual = found.dual[: len(cut)].copy()
     V = divergence(cut, seam.cut_weights, alpha, dual, len(seam.ends))

@@ -28,7 +28,8 @@ from graphfuse.support.memory import HoldsArrays
 
 Inbox = dict[int, Floats]
 
-_INSIDE_SHARE = 0.7  # of the tolerance; the rest is for the error in the cut edges' flows
+# Of the tolerance. The rest is for the error in the cut edges' flows, which else takes many rounds.
+_INSIDE_SHARE = 0.7
 _MOST_INSIDE = 10_000  # iterations in one task, which reports nothing and cannot be stopped
 
 
@@ -102,7 +103,7 @@ class Subproblem(HoldsArrays):
             self._allocate(work)
 
     def _allocate(self, work: Workspace) -> None:
-        work.require_room(work.blocking, 16, 56)
+        work.require_room(work.blocking, flow_bytes=16, node_bytes=56)
         sweeps = build_sweeps(work, self.alpha, self.options.tol)
         sweeps.set_factor(work.units.factor(self.alpha))
         self.has_long_clusters = sweeps.is_long

@@ -41,7 +41,9 @@ from graphfuse.support.validation import (
 )
 from graphfuse.tracking.growth import Growth, Proof, numbers_like
 
-_COPIES_A_NEIGHBOR = 2  # of the dense rows, for the flows of a solve; ten more serve the rows
+# The memory of a solve, in copies of the dense rows.
+_COPIES_FOR_ROWS = 10
+_COPIES_A_NEIGHBOR = 2
 _FLOATS = np.float64, np.float32  # any other type becomes the first
 _FIGURES = "objective_", "gap_", "n_iter_"
 _DESCRIPTIONS = "levels_", "probabilities_", "cluster_centers_", "problem_", "core_sample_indices_"
@@ -395,8 +397,8 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
 
     def _fitted_settings(self) -> FitSettings:
         """Return those of the last fit, whatever `set_params` did since."""
-        fitted = type(self)(**vars(self).get("_params") or self.get_params(deep=False))
-        return fitted._settings(self._sample.rows)
+        params = vars(self).get("_params") or self.get_params(deep=False)
+        return type(self)(**params)._settings(self._sample.rows)
 
     @property
     def _takes_missing(self) -> bool:
@@ -437,7 +439,8 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
     def _fit_rows(self, rows: Any, masses: Floats, former: Indices | None = None) -> None:
         settings = self._settings(rows)
         if is_sparse(rows) and settings.alpha is not None:
-            copies = 10 + _COPIES_A_NEIGHBOR * count_neighbors(self.n_neighbors, len(masses))
+            n_neighbors = count_neighbors(self.n_neighbors, len(masses))
+            copies = _COPIES_FOR_ROWS + _COPIES_A_NEIGHBOR * n_neighbors
             require_dense_room("X", (len(masses), len(used_columns(rows))), copies)
         mapping = CoordinateMap.of(
             "X", rows, self.metric, self._takes_missing, may_be_sparse=settings.alpha is None
@@ -450,7 +453,8 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
         if former is not None:
             numbers = numbers_like(former, labels)
             labels = numbers[labels]
-            radii = None if radii is None else radii[np.argsort(numbers[:-1])]
+            if radii is not None:
+                radii = radii[np.argsort(numbers[:-1])]  # the last number is that of noise
         centers = sample.centers(labels, self.n_features_in_)
         self._publish([sample], labels, radii, solution.alpha)
         self.__dict__.update(

@@ -74,6 +74,11 @@ class NetworkLasso(Versioned, BaseEstimator):
         for_graph = np.unique([self._position(feature) for feature in given])
         return for_graph, np.setdiff1d(every, for_graph)
 
+    def _split_rows(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return the columns for the graph, and those for the models."""
+        for_graph, for_models = self._columns
+        return rows.take(for_graph, axis=1), rows.take(for_models, axis=1)
+
     def _neighbors(self, coordinates: Floats, queries: Floats, typical: float) -> Interpolation:
         n_threads = resolve_threads(self.n_jobs)
         return Interpolation.of(
@@ -96,9 +101,8 @@ class NetworkLasso(Versioned, BaseEstimator):
         unseen = features[is_held_out]
         truth = targets[is_held_out]
         graph = subgraph(given, ~is_held_out) if given else self._knn_graph(coordinates)
-        near = self._neighbors(
-            coordinates, self._coordinates[is_held_out], typical_edge(graph, coordinates)
-        )
+        typical_length = typical_edge(graph, coordinates)
+        near = self._neighbors(coordinates, self._coordinates[is_held_out], typical_length)
 
         offsets = self._offsets(targets[~is_held_out])
 
@@ -118,7 +122,7 @@ class NetworkLasso(Versioned, BaseEstimator):
         settings = {name: getattr(self, name) for name in ("p", "tol", "max_iter", "n_jobs")}
         options = fold_options(Options(**settings))
         self._columns = self._split_columns()
-        self._coordinates, features = (rows.take(columns, axis=1) for columns in self._columns)
+        self._coordinates, features = self._split_rows(rows)
         given = given_graph(self.connectivity, self._coordinates)
         graph = given or self._knn_graph(self._coordinates)
         self._typical_length = typical_edge(graph, self._coordinates)
@@ -127,12 +131,15 @@ class NetworkLasso(Versioned, BaseEstimator):
         elif len(rows) == 1:
             alpha = 0.0
         else:
-            trials = [self._trial(given, features, targets, k, options) for k in folds(len(rows))]
+            trials = [
+                self._trial(given, features, targets, is_held_out, options)
+                for is_held_out in folds(len(rows))
+            ]
             alpha = AlphaSearch(trials, options).anywhere()
         losses = self._losses(features, targets, gamma)
         solutions = [solve(loss, graph, alpha, **settings) for loss in losses]
         models = np.stack([s.x for s in solutions], axis=1)
-        edges = arrays_of(graph)[0]
+        edges, _ = arrays_of(graph)
         self.labels_ = fused_labels(edges, models.reshape(len(rows), -1))
         self.alpha_ = solutions[0].alpha
         self.objective_ = sum(solution.objective for solution in solutions)
@@ -146,7 +153,7 @@ class NetworkLasso(Versioned, BaseEstimator):
         """Return each row's linear score for each output."""
         check_is_fitted(self, "coef_")
         rows = validated(self, X, reset=False)
-        coordinates, features = (rows.take(columns, axis=1) for columns in self._columns)
+        coordinates, features = self._split_rows(rows)
         near = self._neighbors(self._coordinates, coordinates, self._typical_length)
         intercepts = self.intercept_.reshape(len(self._coordinates), -1)
         coefs = self.coef_.reshape(*intercepts.shape, features.shape[1])

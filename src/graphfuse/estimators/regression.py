@@ -130,7 +130,8 @@ class NetworkLassoRegressor(UnmaskedScore, RegressorMixin, NetworkLasso):
         """
         with restored_on_failure(self):
             rows, targets = validated(self, X, y, y_numeric=True)
-            models = self._fit_models(rows, as_table("y", targets)[:, 0])[:, 0]
+            targets = as_table("y", targets)[:, 0]
+            models = self._fit_models(rows, targets)[:, 0]  # of the only output
             self.intercept_ = models[:, 0].copy()
             self.coef_ = models[:, 1:].copy()
         return self

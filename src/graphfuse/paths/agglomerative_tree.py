@@ -7,7 +7,7 @@ import numpy as np
 from graphfuse.graphs.contraction import pool_rows
 from graphfuse.paths.agglomeration import Level, agglomerate
 from graphfuse.paths.api import trace
-from graphfuse.paths.grid import LAST_MERGES, AutomaticGrid, fusion_thresholds
+from graphfuse.paths.grid import LAST_MERGES, SAMPLED_EDGES, AutomaticGrid, fusion_thresholds
 from graphfuse.paths.linkage import MergeTree
 from graphfuse.paths.path import merges_of
 from graphfuse.solvers.options import Options
@@ -21,7 +21,7 @@ _MOST_MEANS = 20_000  # clusters; the order of ties among more is not worth thei
 
 
 def _lowest_alpha(problem: Problem) -> float:
-    thresholds = fusion_thresholds(problem, most=2000)
+    thresholds = fusion_thresholds(problem, SAMPLED_EDGES)
     if not len(thresholds):
         return 1.0
     return max(float(thresholds.min()), _DEEPEST * float(np.median(thresholds)))

@@ -215,7 +215,7 @@ def certify(
     *,
     finds_labels: bool = True,
 ) -> Certified:
-    """Build the solution that a candidate stands for."""
+    """Build the solution that a point stands for."""
     x, centers, dual, V = point
     parents = singletons(len(x)) if finds_labels else None
     objective, gap = terms_of(problem, alpha, point, n_threads, parents)
@@ -223,9 +223,19 @@ def certify(
     if parents is not None:
         number_sets(parents, labels)
     gap = checked_gap(problem, objective, gap)
-    converged = gap <= tol * abs(objective) < np.inf
+    goal = tol * abs(objective)
+    converged = gap <= goal < np.inf
     stored = cast(Floats, dual if isinstance(dual, np.ndarray) else None)
     solution = Solution(
-        x, centers, stored, labels, objective, gap, converged, n_iter, alpha, method
+        x=x,
+        centers=centers,
+        dual=stored,
+        labels=labels,
+        objective=objective,
+        gap=gap,
+        converged=converged,
+        n_iter=n_iter,
+        alpha=alpha,
+        method=method,
     )
     return Certified(solution, dual, V)

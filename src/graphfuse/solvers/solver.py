@@ -88,14 +88,12 @@ class Solver:
 
     def _monitor(self, max_gap: float | None) -> Monitor:
         options = self.work.options
-        unit = self.work.units.energy
-        tol = options.tol if max_gap is None else 0.0
         return Monitor(
             options.max_iter,
-            tol,
-            max_gap or 0.0,
-            unit,
-            options.callback,
+            tol=options.tol if max_gap is None else 0.0,
+            max_gap=max_gap or 0.0,
+            unit=self.work.units.energy,
+            callback=options.callback,
             abandoned=self.work.abandoned,
         )
 
@@ -140,7 +138,7 @@ class Solver:
                     monitor.tighten()
                     result = check(method.improve(alpha, monitor), method.name)
             elif not is_enough(result) and alpha and work.heaviest:
-                continue
+                continue  # with a penalty to solve for, the next method may do better
             # A direct method has reported nothing, and a link reduction solves another objective.
             if options.callback and method.name in ("closed_form", "forest", "link_reduction"):
                 found = result.solution

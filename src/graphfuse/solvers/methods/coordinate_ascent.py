@@ -14,6 +14,7 @@ from graphfuse.engine.monitor import Monitor
 from graphfuse.engine.multilevel import Multilevel, Readiness
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import PrimalDual
+from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
@@ -31,10 +32,16 @@ _LARGEST_STORED = 1 << 22  # values; beyond, exporting a dual twice is faster th
 
 def _may_use_float32(problem: Problem, tol: float, *, is_grid: bool = False) -> bool:
     # With p = inf the gap is of first order in the error, which float32 cannot resolve.
-    return (
-        tol >= (_LEAST_FLOAT32_TOL_ON_GRID if is_grid else _LEAST_FLOAT32_TOL)
-        and problem.p != np.inf
-    )
+    if problem.p == np.inf:
+        return False
+    return tol >= (_LEAST_FLOAT32_TOL_ON_GRID if is_grid else _LEAST_FLOAT32_TOL)
+
+
+def _expected_iterations(start: Start, p: float) -> int:
+    """Return after how many iterations a warm start should meet its goal, or 0 for no guess."""
+    rate = _RATE_FOR_P1 if p == 1 else _RATE
+    guess = (start.excess / rate) ** 0.5
+    return max(math.ceil(guess), 3) if 0 < guess <= _LONGEST_GUESS else 0
 
 
 def build_flows(work: Workspace, alpha: float, tol: float, curvatures: Floats) -> Flows:
@@ -66,7 +73,7 @@ class DualCoordinateAscent:
         self._sweeps: Multilevel | None = None
         self._follower: Follower | None = None
         flow_bytes = 8 if _may_use_float32(work.problem, work.options.tol) else 16
-        work.require_room(work.blocking, flow_bytes, 56)
+        work.require_room(work.blocking, flow_bytes, node_bytes=56)
 
     @staticmethod
     def applies(work: Workspace) -> bool:
@@ -86,14 +93,14 @@ class DualCoordinateAscent:
                 return self._export(follower.sweeps, alpha)
             self._sweeps = self._follower = None
         if self._sweeps is None:
-            self._sweeps = build_sweeps(work, alpha, 1e-6 if monitor.max_gap else monitor.tol)
+            tol = Options.tol if monitor.max_gap else monitor.tol  # it only chooses the precision
+            self._sweeps = build_sweeps(work, alpha, tol)
         sweeps = self._sweeps
         sweeps.set_factor(work.units.factor(alpha))
         readiness = Readiness.COLD
         if start is not None:
             sweeps.flows.load(start.dual_at(alpha, work.problem.p, work.n_threads))
-            guess = (start.excess / (_RATE_FOR_P1 if work.problem.p == 1 else _RATE)) ** 0.5
-            sweeps.expect(max(math.ceil(guess), 3) if 0 < guess <= _LONGEST_GUESS else 0)
+            sweeps.expect(_expected_iterations(start, work.problem.p))
             readiness = Readiness.WARM if start.excess else Readiness.MAY_BE_DONE
         sweeps.solve(monitor, readiness)
         self._follower = Follower(sweeps, work.units, monitor.n_iter)
