@@ -209,7 +209,9 @@ def test_predict_gives_far_rows_to_noise_only_if_asked():
     assert model.set_params(label_noise=False).fit(rows).predict(far).min() >= 0
 
 
-@pytest.mark.parametrize("options", [{"n_clusters": 3}, {}, {"alpha": 3.0}])
+@pytest.mark.parametrize(
+    "options", [{"n_clusters": 3}, {}, {"alpha": 3.0}, {"alpha": 0.3, "min_cluster_size": 20}]
+)
 def test_rows_of_weight_zero_leave_regions_connected(options):
     rng, graph = np.random.default_rng(0), gf.grid_graph((12, 18))
     values = 3.0 * (np.arange(216) % 18 // 6 == 1)[:, None] + 0.2 * rng.normal(size=(216, 1))
@@ -370,13 +372,13 @@ def test_wide_rows_are_solved_in_their_leading_components(metric):
 @pytest.mark.parametrize(
     "distinct", [np.eye(3), np.random.default_rng(0).normal(size=(20, 2)), np.eye(40)]
 )
-def test_piles_of_copies_are_clusters(distinct):
+def test_rows_with_many_copies_are_clusters(distinct):
     rows, piles = np.repeat(distinct, 100, axis=0), np.repeat(np.arange(len(distinct)), 100)
     assert agreement(piles, gf.ConvexClustering().fit_predict(rows)) == 1
     assert agreement(piles, gf.Stream(rows).cluster_ids()) == 1
 
 
-def test_rounded_rows_are_no_piles():
+def test_rounded_rows_do_not_each_become_a_cluster():
     rows, truth = datasets.make_blobs(20_000, centers=[[0, 0], [12, 0]], random_state=0)
     assert agreement(truth, gf.ConvexClustering().fit_predict(np.round(2 * rows))) > 0.99
 
@@ -408,7 +410,7 @@ def test_a_feasible_floor_on_connected_regions_is_met(k, floor, seed):
 
 
 @pytest.mark.parametrize(("k", "floor"), [(3, 50), (4, 90)])
-def test_an_island_below_the_floor_gives_its_place_to_another_cluster(k, floor):
+def test_k_clusters_meet_the_floor_though_a_far_blob_is_below_it(k, floor):
     centers = [[0, 0], [20, 0], [0, 40]]
     rows = datasets.make_blobs([300, 200, 30], centers=centers, random_state=0)[0]
     sizes = np.bincount(gf.ConvexClustering(k, min_cluster_size=floor).fit_predict(rows))
@@ -472,3 +474,23 @@ def test_partial_fit_may_start_with_too_few_rows(options):
     for batch in np.split(rows, [2, *range(8, 200, 8)]):
         model.partial_fit(batch)
     assert agreement(kinds, model.labels_) == 1
+
+
+@pytest.mark.parametrize("rows", [np.ones((30, 2)), blobs(3, 2)], ids=["equal", "few"])
+def test_rows_with_no_split_have_one_level_and_a_whole_tree(rows):
+    model = gf.ConvexClustering(1).fit(rows)
+    assert model.levels_.tolist() == [[0] * len(rows)]
+    assert model.linkage_[-1, 3] == len(rows)
+
+
+def test_finer_levels_keep_to_the_least_size():
+    rows, _ = families()
+    levels = gf.ConvexClustering(3, min_cluster_size=40).fit(rows).levels_
+    assert levels[-1].max() > 2
+    assert np.bincount(levels[-1]).min() >= 40
+
+
+def test_biclustering_warns_of_too_few_distinct_rows():
+    table = np.repeat([[0.0, 1, 5, 6], [9, 8, 3, 2]], 4, axis=0)
+    with pytest.warns(UserWarning, match="Found 2 of 3 clusters: too few rows are distinct"):
+        gf.ConvexBiclustering((3, 2)).fit(table)

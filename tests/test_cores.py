@@ -16,13 +16,15 @@ from graphfuse.clustering import tuned, votes
 from graphfuse.clustering.candidates import GraphSummary, first_alpha, hierarchies_on_path
 from graphfuse.clustering.choosing import Attempt, clusters_like, solve_until_wanted
 from graphfuse.clustering.cores import Absorption, clusters_around
-from graphfuse.clustering.floors import merge_until
+from graphfuse.clustering.floors import grow_to_floor, merge_until
 from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.request import Request
 from graphfuse.clustering.sample_graph import problem_of
 from graphfuse.paths.agglomeration import agglomerate
+from graphfuse.paths.grid import fusion_thresholds
 from graphfuse.preprocessing.projection import Axes
 from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver
 from graphfuse.solvers.workspace import Workspace
 
@@ -188,3 +190,43 @@ def test_a_wild_row_does_not_turn_the_axes():
 
 def test_the_tuned_constants_stay_few():
     assert sum(name.isupper() for name in vars(tuned)) <= 12
+
+
+def chains(*lengths):
+    """Return paths of so many nodes, one after another on a line, with no edge between two."""
+    components = np.repeat(np.arange(len(lengths)), lengths)
+    heads = np.flatnonzero(np.diff(components) == 0)
+    edges = np.c_[heads, heads + 1].astype(np.int32)
+    places = (np.arange(len(components)) + 100.0 * components)[:, None]
+    return GroupGraph.of(places, np.ones(len(places)), edges, np.ones(len(edges))), components
+
+
+def test_a_cluster_that_cannot_grow_starts_again_in_the_heaviest():
+    graph, components = chains(30, 12, 3)
+    labels = grow_to_floor(graph, components, Request(3, least_mass=10))
+    assert labels.tolist() == [2] * 10 + [0] * 20 + [1] * 15
+
+
+def test_a_light_component_stays_a_cluster_if_clusters_are_connected():
+    graph, components = chains(30, 3)
+    start = np.where(np.arange(33) < 2, 2, components)
+    labels = grow_to_floor(graph, start, Request(3, least_mass=10, are_connected=True))
+    assert labels.tolist() == [2] * 10 + [0] * 20 + [1] * 3
+
+
+def test_agreement_of_very_many_clusters():
+    fine = np.arange(600) // 2
+    shifted = (np.arange(600) + np.arange(600) // 300) // 2
+    in_fine = fine[:, None] == fine
+    in_shifted = shifted[:, None] == shifted
+    chance = in_fine.mean() * in_shifted.mean()
+    most = (in_fine.mean() + in_shifted.mean()) / 2
+    expected = (np.mean(in_fine & in_shifted) - chance) / (most - chance)
+    assert votes.agreement(fine, shifted) == pytest.approx(expected)
+
+
+def test_a_sample_of_edges_finds_the_few_between_unequal_rows():
+    rows = np.repeat([0.0, 1.0, 4.0], 3000)
+    problem = Problem.of(gf.SquaredLoss(rows), gf.grid_graph(9000), Options())
+    # Each end has two edges of weight 1, so it moves by at most alpha.
+    assert fusion_thresholds(problem, most=100).tolist() == [0.5, 1.5]

@@ -13,7 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 from truth import INF, blobs, check_certificate, clarabel, make_loss
 
 import graphfuse as gf
-from graphfuse.distributed import choosing, joining, seams
+from graphfuse.distributed import choosing, joining, rounds, seams
+from graphfuse.distributed.chunks import with_checked_shapes
 from graphfuse.distributed.median import typical_of
 from graphfuse.distributed.parts import parts_of
 from graphfuse.distributed.workers import Workers
@@ -298,3 +299,21 @@ def test_near_copies_are_pooled_as_in_a_local_fit():
     rows = np.repeat(MOONS[0][:400], 15, axis=0) + 1e-9 * normal(6000, 2)
     labels = gf.distributed.cluster(InlineClient(2), chunked(rows), 2).labels.compute()
     assert adjusted_rand_score(labels, gf.ConvexClustering(2).fit_predict(rows)) > 0.98
+
+
+def test_rounds_go_on_in_float64_once_float32_is_found_wanting(monkeypatch):
+    monkeypatch.setattr(rounds.GapRecord, "needs_float64", lambda self, done, goal: done >= 2)
+    monkeypatch.setattr(rounds, "_LEAST_BUDGET", INF)  # no start from the seam
+    rows = blobs(200, 2)
+    loss = gf.SquaredLoss(rows)
+    graph = gf.knn_graph(rows, 4, connect=True)
+    found = gf.distributed.solve(InlineClient(3), loss, graph, 0.5, p=2)
+    assert found.converged
+    check_certificate(found, loss, graph, 0.5, p=2)
+
+
+def test_two_jobs_on_one_array_share_no_key_whose_task_dask_may_rewrite():
+    rows = chunked(normal(30, 2))
+    workers = Workers.of(InlineClient(2))
+    first = with_checked_shapes(workers, "X", rows)
+    assert first.name != with_checked_shapes(workers, "X", rows).name

@@ -13,6 +13,9 @@ from scipy.special import expit
 from truth import DUAL, INF, KINDS, Quantile, blobs, convex_loss, divergence, fusion
 
 import graphfuse as gf
+from graphfuse.model_selection.held_out import HeldOut
+from graphfuse.solvers.options import Options
+from graphfuse.solvers.problem import Problem
 
 A = blobs(30, 2)
 GRAPH = gf.knn_graph(A, 4, connect=True)
@@ -305,3 +308,59 @@ def test_cross_validation_chooses_alpha_for_the_squared_loss_with_p_2():
 def test_with_no_edges_the_least_alpha_is_chosen():
     no_edges = gf.Graph(np.empty((0, 2), int), None, 30)
     assert gf.choose_alpha(gf.SquaredLoss(A), no_edges, [3, 2]).alpha == 2
+
+
+class SquaresInABox(gf.Loss):
+    """Its value is infinite outside the box, where the sweeps' point mostly lies."""
+
+    modulus = 1.0
+
+    def __init__(self, A):
+        self.A = A
+        self.shape = A.shape
+
+    def value(self, X):
+        return np.sum((X - self.A) ** 2) if abs(X).max() <= 1 else INF
+
+    def prox(self, Z, step):
+        return ((Z + 2 * step * self.A) / (1 + 2 * step)).clip(-1, 1)
+
+    def conjugate(self, V):
+        X = (self.A + V / 2).clip(-1, 1)
+        return np.sum(V * X) - self.value(X)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_an_own_loss_with_a_constraint(p):
+    X = cp.Variable(A.shape)
+    objective = cp.sum_squares(X - A) + fusion(X, GRAPH, 0.3, p)
+    best = cp.Problem(cp.Minimize(objective), [cp.abs(X) <= 1]).solve(cp.CLARABEL)
+    solution = gf.solve(SquaresInABox(A), GRAPH, 0.3, p)
+    assert abs(solution.x).max() == pytest.approx(1)
+    assert abs(solution.x).max() <= 1
+    assert solution.objective == pytest.approx(best, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("loss", "graph", "alpha"),
+    [
+        (gf.SquaredLoss(A), GRAPH, 0),
+        (gf.SquaredLoss(A), gf.grid_graph(30), 0.3),
+        (convex_loss("poisson", A)[0], GRAPH, 0.3),
+        (gf.SquaredLoss(spiked(2**31)), GRID, 0.3),
+    ],
+    ids=["closed form", "forest", "link reduction", "far values"],
+)
+def test_the_callback_last_hears_of_the_solution(loss, graph, alpha):
+    heard = []
+    solution = gf.solve(loss, graph, alpha, callback=heard.append)
+    assert (heard[-1].objective, heard[-1].gap) == (solution.objective, solution.gap)
+
+
+def test_held_out_rows_count_only_by_their_pull_to_the_guesses():
+    is_held_out = np.arange(30) % 5 == 0
+    whole = Problem.of(gf.HuberLoss(A, 0.2), GRAPH, Options()).convex
+    loss = HeldOut(whole, is_held_out, guesses=np.zeros(A.shape), pull=np.full((1, 1), 0.01))
+    X = A + 0.1
+    expected = 0.1**2 * A[~is_held_out].size + 0.01 * np.sum(X[is_held_out] ** 2)
+    assert loss.value(X) == pytest.approx(expected)

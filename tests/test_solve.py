@@ -14,6 +14,7 @@ from truth import (
     certified,
     check_certificate,
     clarabel,
+    convex_loss,
     divergence,
     make_loss,
     modulus,
@@ -23,6 +24,7 @@ import graphfuse as gf
 from graphfuse.engine.pacing import Pace
 from graphfuse.kernels import threads
 from graphfuse.solvers import by_columns
+from graphfuse.solvers.certificate import certify
 from graphfuse.solvers.workspace import Workspace
 
 A = blobs()
@@ -355,3 +357,42 @@ def test_one_way_sweeps_that_diverge_are_given_up(p, monkeypatch):
     found = gf.solve(loss, graph, 3, p=p, max_iter=2000)
     assert found.converged
     check_certificate(found, loss, graph, 3, p)
+
+
+@pytest.mark.parametrize(
+    ("kind", "graph", "options"),
+    [
+        ("squared", "neighbours", {}),
+        ("squared", "neighbours", {"beta": 0.05, "s": 2}),
+        ("squared", "neighbours", {"solver": "admm"}),
+        ("huber", "neighbours", {}),
+        ("poisson", "neighbours", {}),
+        ("poisson", "chain", {}),
+    ],
+)
+def test_a_method_goes_on_if_the_certificate_rejects_its_point(monkeypatch, kind, graph, options):
+    rows = blobs(30, 2)
+    loss = gf.PoissonLoss(np.round(rows**2)) if kind == "poisson" else convex_loss(kind, rows)[0]
+    graph = gf.grid_graph(30) if graph == "chain" else gf.knn_graph(rows, 4)
+    expected = gf.solve(loss, graph, 0.3, **options)
+    verdicts = []
+
+    def rejecting_the_first(*arguments, **keywords):
+        result = certify(*arguments, **keywords)
+        verdicts.append(result.solution.converged and len(verdicts) > 0)
+        return result._replace(
+            solution=dataclasses.replace(result.solution, converged=verdicts[-1])
+        )
+
+    monkeypatch.setattr("graphfuse.solvers.solver.certify", rejecting_the_first)
+    found = gf.solve(loss, graph, 0.3, **options)
+    assert verdicts == [False, True]
+    assert found.objective == pytest.approx(expected.objective, rel=2e-6)
+
+
+def test_results_show_their_figures_and_not_their_arrays():
+    graph = gf.grid_graph(1000)
+    solution = gf.solve(gf.SquaredLoss(np.arange(1000) // 500), graph, 1.0)
+    assert "n_clusters=2" in repr(solution)
+    assert len(repr(solution)) < 200
+    assert repr(gf.Prox(graph, p=2)) == f"Prox({graph!r}, p=2)"

@@ -41,7 +41,10 @@ def _share_together(labels: Indices, n_labels: int) -> float:
 
 
 def agreements_of(clusterings: list[Indices]) -> Floats:
-    """Return the adjusted Rand index of each two clusterings (Hubert and Arabie, 1985)."""
+    """Return the adjusted Rand index of each two clusterings (Hubert and Arabie, 1985).
+
+    Each node also counts as a pair with itself, which matters only for very small clusters.
+    """
     labels = np.array(clusterings, np.int64)
     counts = (labels.max(axis=1) + 1).tolist()
     together = np.empty((len(labels), len(labels)))

@@ -39,9 +39,8 @@ class Stages:
     ) -> None:
         self._workers = workers
         self._announce = announce
-        self._folder = (
-            Path(os.path.abspath(folder)) if folder else None
-        )  # workers may run elsewhere
+        # Absolute, since workers may run in another folder.
+        self._folder = Path(os.path.abspath(folder)) if folder else None
         self._record = Checkpoint(folder / RECORD if folder else None, job or {})
         self._done = self._record.read() or {}
 
