@@ -34,12 +34,14 @@ def fuzzy_graph(rows, n_neighbors=15):
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1, keepdims=True)
     excess = np.maximum(distances - nearest, 0)
     # Bisect for the width at which each row's weights sum to log2(n_neighbors).
-    low, high = np.zeros_like(nearest), np.full_like(nearest, distances.max())
+    low = np.zeros_like(nearest)
+    high = np.full_like(nearest, distances.max())
     for _ in range(40):
         width = (low + high) / 2
         weights = np.exp(-excess / width)
         wide = weights.sum(axis=1, keepdims=True) > np.log2(n_neighbors)
-        low, high = np.where(wide, low, width), np.where(wide, width, high)
+        low = np.where(wide, low, width)
+        high = np.where(wide, width, high)
     starts = np.arange(len(rows) + 1) * neighbors.shape[1]
     directed = scipy.sparse.csr_array(
         (weights.ravel(), neighbors.ravel(), starts), shape=(len(rows), len(rows))

@@ -26,9 +26,11 @@ def expression(name, loss, X):
         margins = times(1 - 2 * loss.y, cp.sum(times(loss.A, X), axis=1))
         return cp.sum(cp.logistic(margins)) + loss.gamma * cp.sum_squares(X)
     if name == "poisson":
-        c, sizes = loss.counts, loss.exposure
+        c = loss.counts
+        sizes = loss.exposure
         return cp.sum(times(sizes, cp.exp(X)) - times(c, X)) + np.sum(xlogy(c, c / sizes) - c)
-    c, sizes = loss.successes, loss.trials
+    c = loss.successes
+    sizes = loss.trials
     least = np.sum(xlogy(c, c / sizes) + xlogy(sizes - c, 1 - c / sizes))
     return cp.sum(times(sizes, cp.logistic(X)) - times(c, X)) + least
 
@@ -49,7 +51,8 @@ def compare(cells, objective, call, value):
     except cp.SolverError:
         row(*cells, "failed", "", "", "")
         return
-    (ours,), theirs = best_times(call, seconds=0.5), problem.solver_stats.solve_time
+    (ours,) = best_times(call, seconds=0.5)
+    theirs = problem.solver_stats.solve_time
     row(*cells, theirs, ours, theirs / ours, f"{value / problem.value - 1:.0e}")
 
 
@@ -62,19 +65,16 @@ def run(workloads=("moons-2000", "blobs-2000-8")):
         for data, p in itertools.product(workloads, (1, 2)):
             loss, _, _, graph = pair(name, data)
             if p == 1 or loss.shape[1] > 1:
-                X, call = (
-                    cp.Variable(loss.shape),
-                    functools.partial(gf.solve, loss, graph, ALPHA, p),
-                )
+                X = cp.Variable(loss.shape)
+                call = functools.partial(gf.solve, loss, graph, ALPHA, p)
                 objective = expression(name, loss, X) + ALPHA * fusion(X, graph, p)
                 compare((name, data, p), objective, call, call().objective)
     rng = np.random.default_rng(0)
     table = np.tile(rng.normal(size=(4, 2)), (500, 4)) + 0.5 * rng.normal(size=(2000, 8))
     for p in (1, 2):
-        model, X = gf.ConvexBiclustering(alpha=ALPHA, p=p).fit(table), cp.Variable(table.shape)
+        model = gf.ConvexBiclustering(alpha=ALPHA, p=p).fit(table)
+        X = cp.Variable(table.shape)
         penalty = fusion(X, model.row_graph_, p) + fusion(X.T, model.column_graph_, p)
-        objective, call = (
-            cp.sum_squares(X - table) + ALPHA * penalty,
-            functools.partial(model.fit, table),
-        )
+        objective = cp.sum_squares(X - table) + ALPHA * penalty
+        call = functools.partial(model.fit, table)
         compare(("biclustering", "2,000 x 8", p), objective, call, model.objective_)

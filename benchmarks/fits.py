@@ -43,9 +43,11 @@ def models():
 
 def timed_fit(make, rows, truth):
     """Return the seconds and the adjusted Rand index."""
-    k, some = len(set(truth)), rows[: 60_000 // rows.shape[1]]
+    k = len(set(truth))
+    some = rows[: 60_000 // rows.shape[1]]
     make(k, len(some)).fit(some)  # compiles
-    model, started = make(k, len(rows)), time.perf_counter()
+    model = make(k, len(rows))
+    started = time.perf_counter()
     model.fit(rows)
     seconds = time.perf_counter() - started
     if seconds < _LONG:
@@ -55,7 +57,8 @@ def timed_fit(make, rows, truth):
 
 
 def whole_fits():
-    makers, times = models(), []
+    makers = models()
+    times = []
     header("A whole fit: seconds (adjusted Rand index)", "data", *makers)
     for name in WORKLOADS:
         results = [timed_fit(make, *labelled(name)) for make in makers.values()]
@@ -69,7 +72,8 @@ def million_rows():
     names = "data", "100,000, s", "1,000,000, s", "ratio", "peak, MB", "over the dual", "Genie, s"
     header("A million rows, raw to labels", *names)
     for pattern in ("moons-{}", "blobs-{}-8"):
-        small, (rows, truth) = labelled(pattern.format(10**5)), labelled(pattern.format(10**6))
+        small = labelled(pattern.format(10**5))
+        rows, truth = labelled(pattern.format(10**6))
         tenth, whole = (timed_fit(makers["graphfuse"], *case)[0] for case in (small, (rows, truth)))
         dual = len(gf.knn_graph(rows).edges) * rows[0].nbytes
         tracemalloc.start()

@@ -35,7 +35,8 @@ def _compare(values, strength):
     def ours(graph, tol):
         return gf.solve(gf.SquaredLoss(values.ravel()), graph, 2 * strength, tol=tol, n_jobs=-1)
 
-    graph, found = gf.grid_graph(values.shape), theirs(1)
+    graph = gf.grid_graph(values.shape)
+    found = theirs(1)
     value = np.square(found - values).sum() + 2 * strength * gf.Prox(graph).penalty(found.ravel())
     tol = max(value / ours(graph, 1e-10).objective - 1, 1e-7)
     # A copy of a graph shares its edges, but has to be laid out again.

@@ -20,7 +20,8 @@ class Labelled(NamedTuple):
 def read(file, standardise=False, cosine=False):
     """Read an .npz file with the arrays `X` and `y`."""
     with np.load(file) as arrays:
-        rows, classes = arrays["X"].astype(float), arrays["y"]
+        rows = arrays["X"].astype(float)
+        classes = arrays["y"]
     if standardise:
         rows = scale(rows[:, rows.std(axis=0) > 0])
     # On rows of length 1, a peer that knows no cosine finds the same neighbours.

@@ -21,7 +21,8 @@ from graphfuse.distributed.workers import Workers
 def places(n=400_000):
     """Two noisy rings in the plane."""
     rng = np.random.default_rng(0)
-    radii, angles = rng.integers(1, 3, (n, 1)), rng.uniform(0, 2 * np.pi, n)
+    radii = rng.integers(1, 3, (n, 1))
+    angles = rng.uniform(0, 2 * np.pi, n)
     return radii * np.c_[np.cos(angles), np.sin(angles)] + rng.normal(0, 0.08, (n, 2)), {}
 
 
@@ -39,13 +40,18 @@ class Held:
     """A result, and the workers that have it."""
 
     def __init__(self, value, worker):
-        self.value, self.home, self.workers = value, worker, {worker}
+        self.value = value
+        self.home = worker
+        self.workers = {worker}
 
 
 class CountingClient:
     def __init__(self, n_workers):
-        self.n_workers, self.stage = n_workers, None
-        self.tasks, self.moved, self.calls = Counter(), Counter(), Counter()
+        self.n_workers = n_workers
+        self.stage = None
+        self.tasks = Counter()
+        self.moved = Counter()
+        self.calls = Counter()
         self.seconds = defaultdict(Counter)
 
     def begin(self, stage):
@@ -83,7 +89,8 @@ class CountingClient:
 
 
 def count(rows, options, n_parts):
-    workers = Workers(client := CountingClient(n_parts))
+    client = CountingClient(n_parts)
+    workers = Workers(client)
     X = dask.array.from_array(rows, (-(-len(rows) // n_parts), -1))
     run_job(
         workers, X, JobSettings.checked(len(rows), None, options), Stages(workers, client.begin)

@@ -36,7 +36,8 @@ def cut_pursuit(A, edges, weights, alphas, **_):
 
     order = np.argsort(edges[:, 0], kind="stable")
     starts = np.searchsorted(edges[order, 0], np.arange(len(A) + 1)).astype(np.uint32)
-    ends, radii = edges[order, 1].astype(np.uint32), weights[order] * alphas[0] / 2
+    ends = edges[order, 1].astype(np.uint32)
+    radii = weights[order] * alphas[0] / 2
     columns = [np.ascontiguousarray(column) for column in A.T]
 
     def solve_column(column):
@@ -78,7 +79,8 @@ def clarabel(A, edges, weights, alphas, p, beta, y, gamma):
 def measure(peer, problem):
     if peer == "clarabel":
         return clarabel(**problem)
-    solve, times = {"ccmm": ccmm, "cut-pursuit": cut_pursuit}[peer](**problem), []
+    solve = {"ccmm": ccmm, "cut-pursuit": cut_pursuit}[peer](**problem)
+    times = []
     while len(times) < 5 and sum(times) < 1.5:
         started = time.perf_counter()
         solutions = solve()

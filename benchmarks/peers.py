@@ -54,7 +54,8 @@ class Comparison:
 
     def is_installed(self, peer):
         command = [self.python(peer), "-c", f"import {peer_worker.MODULES[peer]}"]
-        if failed := subprocess.run(command, capture_output=True).returncode:
+        failed = subprocess.run(command, capture_output=True).returncode
+        if failed:
             print(f"\nSkipped {peer}: {peer_worker.MODULES[peer]} is not installed.")
         return not failed
 
@@ -63,7 +64,8 @@ class Comparison:
         if self.args.only and not any(name.startswith(start) for start in self.args.only):
             return None
         if name not in PUBLIC:
-            rows, y = points(name), None
+            rows = points(name)
+            y = None
         elif self.args.data is None:
             print(f"Skipped {name}: no --data folder.", file=sys.stderr)
             return None
@@ -88,11 +90,13 @@ class Comparison:
         return json.loads(done.stdout.splitlines()[-1])
 
     def single_solves(self, peer):
-        p, ratios = 2 if peer == "ccmm" else 1, {}
+        p = 2 if peer == "ccmm" else 1
+        ratios = {}
         names = "data", "alpha", "clusters", "its error", "its s", "our gap", "our s", "speed-up"
         header(f"p = {p} against {peer}", *names)
         for name, alphas in ALPHAS[peer].items():
-            if (loaded := self.load(name)) is None:
+            loaded = self.load(name)
+            if loaded is None:
                 continue
             rows, _, graph = loaded
             loss = gf.SquaredLoss(rows)
@@ -120,13 +124,15 @@ class Comparison:
                 figures = f"{error:.0e}", seconds, relative_gap(solution), ours, seconds / ours
                 row(name, alpha, solution.n_clusters, *figures)
         for start in ("", "digits", "moons"):
-            if chosen := [r for (name, _), r in ratios.items() if name.startswith(start)]:
+            chosen = [r for (name, _), r in ratios.items() if name.startswith(start)]
+            if chosen:
                 print(f"\n{start or 'all'}: gmean {gmean(chosen):.1f}, least {min(chosen):.1f}")
 
     def small_cases(self):
         header("Against Clarabel, alpha 0.3", "data", "options", "its s", "our s", "speed-up")
         for name, options in CLARABEL:
-            if (loaded := self.load(name)) is None:
+            loaded = self.load(name)
+            if loaded is None:
                 continue
             rows, y, graph = loaded
             seconds, values = self.run_peer("clarabel", rows, graph, [0.3], y=y, **options)
@@ -139,8 +145,10 @@ class Comparison:
             row(name, shown, seconds or values, ours, seconds / ours if seconds else "")
 
     def path(self):
-        rows, alphas = points("moons-200000"), np.geomspace(1e-3, 100, 50)
-        loss, graph = gf.SquaredLoss(rows), graph_of(rows)
+        rows = points("moons-200000")
+        alphas = np.geomspace(1e-3, 100, 50)
+        loss = gf.SquaredLoss(rows)
+        graph = graph_of(rows)
         seconds, values = self.run_peer("ccmm", rows, graph, alphas, 2)
         if seconds is None:
             print(f"\nCCMM's path {values}.")
@@ -165,7 +173,8 @@ def relative_gap(solution):
 
 def excess(value, loss, graph, alpha, p):
     """Return a lower bound on a peer's relative error, tight to a third, and at least 1e-10."""
-    solution, tol = None, 1e-3
+    solution = None
+    tol = 1e-3
     while True:
         solution = gf.solve(loss, graph, alpha, p, tol=tol, warm_start=solution)
         error = max(value / solution.objective - 1, 1e-10)
@@ -195,7 +204,8 @@ def main():
     parser.add_argument("--only", nargs="+", metavar="NAME", help="workloads that start like this")
     parser.add_argument("--cut-pursuit-python", default=sys.executable, metavar="PYTHON")
     parser.add_argument("--timeout", type=int, default=600, help="seconds for one run of a peer")
-    comparison = Comparison(args := parser.parse_args())
+    args = parser.parse_args()
+    comparison = Comparison(args)
     for part in args.parts:
         if part in WHOLE_CALLS:
             WHOLE_CALLS[part]()

@@ -60,7 +60,8 @@ def convergence(folder):
     for name in data.CLUSTERING + data.REGRESSION:
         features, y = data.load(folder, name)
         for form, rows in {"raw": features, "scaled": data.scaled(features)}.items():
-            graph, losses = gf.knn_graph(rows), {"squared": gf.SquaredLoss(rows)}
+            graph = gf.knn_graph(rows)
+            losses = {"squared": gf.SquaredLoss(rows)}
             if name in data.REGRESSION:
                 losses["ridge"] = gf.RidgeLoss(rows, y, 5.0)
             for kind, loss in losses.items():

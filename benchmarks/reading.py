@@ -29,7 +29,8 @@ if __name__ == "__main__":
         ("wide.csv", (100, 20_000), {}),
     ]:
         with tempfile.TemporaryDirectory() as folder:
-            file, frame = Path(folder, name), pd.DataFrame(rng.normal(size=shape)).add_prefix("x")
+            file = Path(folder, name)
+            frame = pd.DataFrame(rng.normal(size=shape)).add_prefix("x")
             frame.to_csv(file, index=False, **options)
             calls = functools.partial(read, file), functools.partial(pd.read_csv, file, **options)
             ours, theirs = best_times(*calls)

@@ -33,7 +33,9 @@ def solving(*arguments, **options):
 
 def serial_fraction(solve):
     """Return the share of a one-thread solve that more threads could not take."""
-    call, shared, is_wide = ParallelKernel.__call__, [0.0], solve.args[0].shape[1] >= 64
+    call = ParallelKernel.__call__
+    shared = [0.0]
+    is_wide = solve.args[0].shape[1] >= 64
 
     def timed(kernel, *arguments):
         started = time.perf_counter()
@@ -202,11 +204,13 @@ def tracking():
 def live():
     names = "data", "fit, s", "Stream, 50 in and out, ms", "speed-up", "partial_fit of 20, ms"
     header("Clusters with no alpha, against a fresh fit", *names)
-    fresh, updates = no_alpha.DefaultFit(), no_alpha.LiveClusters()
+    fresh = no_alpha.DefaultFit()
+    updates = no_alpha.LiveClusters()
     for name in ("moons-100000", "blobs-20000-16", "embeddings-5000", "moons-2000"):
         fresh.setup(name)
         (fit,) = best_times(functools.partial(fresh.time_fit, name))
-        update, batch = updates.track_stream_update(name), updates.track_partial_fit(name)
+        update = updates.track_stream_update(name)
+        batch = updates.track_partial_fit(name)
         row(name, fit, 1e3 * update, fit / update, 1e3 * batch)
 
 
@@ -220,7 +224,8 @@ def endurance():
         bound = stream.update(rng.random(2), remove=done - 1).error_bound
         if done in (1000, 10_000, 100_000):
             gc.collect()
-            blocks, afresh = sys.getallocatedblocks(), pickle.loads(pickle.dumps(stream))
+            blocks = sys.getallocatedblocks()
+            afresh = pickle.loads(pickle.dumps(stream))
             row(done, blocks, bound**2 / afresh.snapshot()[2].gap - 1)
 
 

@@ -11,7 +11,8 @@ from benchmarks.suite.workloads import best_times
 
 
 def _is_installed(module):
-    if not (found := importlib.util.find_spec(module)):
+    found = importlib.util.find_spec(module)
+    if not found:
         print(f"\nSkipped {module}: it is not installed.")
     return found
 
@@ -21,7 +22,8 @@ def chain():
 
     rng = np.random.default_rng(0)
     signal = np.repeat(rng.normal(size=100), 10_000) + rng.normal(size=10**6)
-    loss, graph = gf.SquaredLoss(signal), gf.grid_graph(len(signal))
+    loss = gf.SquaredLoss(signal)
+    graph = gf.grid_graph(len(signal))
     header("A chain of 1,000,000 against condat-tv", "alpha", "its s", "our s", "ratio")
     for alpha in (2, 60, 2000):
         theirs, ours = best_times(
@@ -39,7 +41,8 @@ def image():
 
     clean = camera() / 255
     noisy = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)
-    loss, graph = gf.SquaredLoss(noisy.ravel()), gf.grid_graph(noisy.shape)
+    loss = gf.SquaredLoss(noisy.ravel())
+    graph = gf.grid_graph(noisy.shape)
     calls = {
         "denoise_tv_chambolle, weight 0.08": lambda: denoise_tv_chambolle(noisy, 0.08),
         "solve, alpha 0.13, tol 1e-3": lambda: gf.solve(loss, graph, 0.13, tol=1e-3).x,

@@ -117,10 +117,13 @@ STAND_INS = {IncrementalDbscan: BatchDbscan}
 
 def follow(method, setting, case, window, batch):
     """Return the mean score of the window after each batch, and the rows taken in a second."""
-    rows, scores, seconds = case.rows, [], []
+    rows = case.rows
+    scores = []
+    seconds = []
     model = method(rows[:window], case.metric, **setting)
     for end in range(window + batch, len(rows) + 1, batch):
-        start, started = end - window, time.process_time()
+        start = end - window
+        started = time.process_time()
         model.update(rows[end - batch : end], rows[start - batch : start])
         seconds.append(time.process_time() - started)
         scores.append(labelled.score(case.classes[start:end], model.labels(rows[start:end])))

@@ -47,7 +47,8 @@ def table(sets, constants):
 
 def with_subsamples(sets):
     """Add nine tenths of each set, so that no step wins by how one draw happens to fall."""
-    rng, enlarged = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    enlarged = {}
     for family, cases in sets.items():
         kept = [rng.random(len(case.rows)) < 0.9 for case in cases]
         enlarged[family] = cases + [
@@ -69,7 +70,9 @@ def tune(sets, constants):
             is_better &= means.mean() > best - _LEAST_GAIN / 2
             row(name, value, f"{means.mean():.3f}", n_collapsed, "taken" if is_better else "")
             if is_better:
-                constants, best, fewest = constants | {name: value}, means.mean(), n_collapsed
+                constants = constants | {name: value}
+                best = means.mean()
+                fewest = n_collapsed
     return constants
 
 
@@ -86,7 +89,8 @@ def main():
     parser.add_argument("data", type=Path, help="the folder of the public data sets")
     parser.add_argument("--only-score", action="store_true", help="keep the source's constants")
     args = parser.parse_args()
-    tuning, held_out = families(args.data, "tuning"), families(args.data, "held-out")
+    tuning = families(args.data, "tuning")
+    held_out = families(args.data, "held-out")
     constants = {name: value for name, value in vars(tuned).items() if name.isupper()}
     if not args.only_score:
         constants = tune(with_subsamples(tuning), constants)

@@ -299,3 +299,36 @@ def test_version_1_checkpoints_resume(run, kind):
         else "track rows.csv rows.csv --alpha 100"
     )
     assert run(f"{job} --checkpoint job.ckpt")["steps"][-1]["n_clusters"] == 1
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("cluster data.csv --edges wide.csv", "an edge list has 2 or 3 columns, not 4"),
+        ("path data.csv --checkpoint graph.gf", "is a saved result, not a checkpoint"),
+        ("cluster twins.csv --header --columns x", "several columns are named 'x'"),
+        ("cluster rows.npy --skip-lines 1", "--skip-lines is for text files and workbooks"),
+        ("cluster rows.npz --table B", "there is no array 'B'"),
+        ("cluster accents.csv --encoding ascii", "line 3 is not ascii"),
+        ("cluster blank.csv --allow-missing", "line 3 is blank; write NA"),
+        ("stream data.csv --events events.xlsx", "events are JSON Lines"),
+    ],
+)
+def test_a_refusal_names_its_cause(capsys, command, cause):
+    Path("wide.csv").write_text("0,1,1,1\n1,2,1,1\n")
+    Path("twins.csv").write_text("x,x\n1,2\n3,4\n")
+    Path("accents.csv").write_bytes("id,x\na,1\né,2\n".encode())
+    Path("blank.csv").write_text("x\n1\n\n2\n")
+    gf.save("graph.gf", gf.grid_graph(3))
+    np.save("rows.npy", A)
+    np.savez("rows.npz", A=A)
+    assert main(command.split()) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_track_on_given_edges_ends_at_the_last_files_solution(run):
+    Path("chain.csv").write_text("".join(f"{k},{k + 1}\n" for k in range(59)))
+    write("later.csv", A[::-1])
+    run("track data.csv later.csv --alpha 0.5 --edges chain.csv --threshold 0.01 --save last.gf")
+    expected = gf.solve(gf.SquaredLoss(A[::-1]), gf.grid_graph(60), 0.5)
+    assert np.linalg.norm(gf.load("last.gf").solution.x - expected.x) <= 0.01

@@ -272,8 +272,10 @@ def saved(save, *arrays, **named):
         (saved(np.savez, x=ROWS)[:-30], "the archive is damaged"),
         (b"x,y\n1,2\n\0\xff\0", "not a text table"),
         (b"1 10:30\n0 11:45\n", "may be a time or an index"),
+        (as_parquet(TABLE.rename_columns(["x", "x"])), "several columns have the same name"),
+        (as_parquet(TABLE.replace_schema_metadata({"pandas": "{"})), "that pandas left in it"),
     ],
-    ids=["empty", "cube", "cut", "complex", "cut archive", "binary", "times"],
+    ids=["empty", "cube", "cut", "complex", "cut archive", "binary", "times", "twins", "pandas"],
 )
 def test_a_file_that_holds_no_table_is_refused_with_the_cause(tables, content, cause):
     with pytest.raises(ValueError, match=cause):
@@ -294,3 +296,17 @@ def test_a_code_page_is_guessed_only_for_numbers(tables):
     assert features(tables(content)).tolist() == [[1.5, 2], [3.5, 4]]
     with pytest.raises(ValueError, match="line 2 is not UTF-8"):
         ids(tables(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (saved(np.save, ROWS.T).replace(b": True", b":True "), "stored column by column"),
+        (saved(np.save, ROWS) * 2, "more follows its 6 rows"),
+    ],
+    ids=["by column, in a header that NumPy did not write", "two arrays"],
+)
+def test_a_piped_array_must_be_one_run_of_rows(monkeypatch, content, cause):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+    with pytest.raises(ValueError, match=cause):
+        features(read_batches(Path("-"), Format(), 2))

@@ -37,7 +37,8 @@ def before_the_change(setting, alpha, beta, s):
 
 def errors(setting, change, alpha=ALPHA, beta=BETA, s=1):
     """Return both readings of the error, and the squared distance from the beta = 0 answer."""
-    graph, moved = setting.graph, setting.loss(change)
+    graph = setting.graph
+    moved = setting.loss(change)
     old = before_the_change(setting, alpha, beta, s)
     new = gf.solve(moved, graph, alpha, beta=beta, s=s)
     unbiased = gf.solve(moved, graph, alpha)
@@ -78,7 +79,8 @@ def run(folder, out, tables):
         ax.set(xlabel="beta", xlim=(0, 6), xticks=[0, 0.01, 0.1, 1])
 
     def against_s(ax, setting):
-        kinds, shape = ("sparse", "dense", "mixed"), setting.rows.shape
+        kinds = ("sparse", "dense", "mixed")
+        shape = setting.rows.shape
         for k, s in enumerate((1, 2, np.inf)):
             # The same beta is a far smaller ball for s = 2 or inf. Scaled by (nd)^(1 - 1/s), each
             # ball just holds the offset of beta in every entry.

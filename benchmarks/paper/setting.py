@@ -4,7 +4,9 @@ import graphfuse as gf
 from benchmarks import data
 
 NAMES = data.CLUSTERING + data.REGRESSION
-ALPHA, BETA, GAMMA = 0.1, 0.05, 5.0
+ALPHA = 0.1
+BETA = 0.05
+GAMMA = 5.0
 
 
 class Setting:
@@ -12,7 +14,8 @@ class Setting:
 
     def __init__(self, folder, name):
         features, self.labels = data.load(folder, name)
-        self.name, self.rows = name, data.scaled(features)
+        self.name = name
+        self.rows = data.scaled(features)
         self.y = (self.labels - self.labels.mean()) / self.labels.std()
         self.n_neighbors = 10 if name in ("iris", "moon") else 5
         self.graph = gf.knn_graph(self.rows, self.n_neighbors)

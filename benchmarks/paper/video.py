@@ -9,8 +9,10 @@ from PIL import Image
 import graphfuse as gf
 from benchmarks.report import header, row
 
-SIDE, ALPHA = 16, 0.12
-FINE, FINE_ALPHA = (60, 107), 2.0
+SIDE = 16
+ALPHA = 0.12
+FINE = (60, 107)
+FINE_ALPHA = 2.0
 PLACES = np.indices((SIDE, SIDE)).reshape(2, -1).T / SIDE
 TRIGGERS = [("certified", None), ("certified", 0.3), ("conjugate", None), ("conjugate", 0.1)]
 
@@ -26,7 +28,9 @@ def segment(files, trigger, threshold):
     tracker = gf.Tracker(
         gf.SquaredLoss(blocks(files[0])), gf.grid_graph((SIDE, SIDE)), ALPHA, trigger, threshold
     )
-    steps, solving, began = [], 0.0, time.perf_counter()
+    steps = []
+    solving = 0.0
+    began = time.perf_counter()
     for file in files[1:]:
         grey = blocks(file)
         started = time.perf_counter()
@@ -50,7 +54,8 @@ def follow_the_car(files, out, tables):
     tracker = gf.Tracker(
         gf.SquaredLoss(small(files[0]).reshape(-1, 3)), gf.grid_graph(FINE), FINE_ALPHA, p=2
     )
-    frames, started = [(tracker.cluster_ids, tracker.solution.centers)], time.perf_counter()
+    frames = [(tracker.cluster_ids, tracker.solution.centers)]
+    started = time.perf_counter()
     for file in files[1:]:
         step = tracker.update(gf.SquaredLoss(small(file).reshape(-1, 3)))
         frames.append((step.cluster_ids, step.solution.centers))
@@ -99,7 +104,8 @@ def run(folder, out, tables):
         axes.T, np.linspace(1, len(files) - 1, 4, dtype=int), strict=True
     ):
         solution = shown[k - 1].solution
-        top.imshow(frame := Image.open(files[k]))
+        frame = Image.open(files[k])
+        top.imshow(frame)
         middle.imshow(
             solution.centers.reshape(SIDE, SIDE),
             "gray",

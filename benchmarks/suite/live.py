@@ -13,7 +13,8 @@ _SETTLING = 3  # batches that compile
 
 def drifting(n_rows, n_features, n_clusters=12):
     """Return the rows and classes of blobs that move, each present for half of the time."""
-    rng, times = np.random.default_rng(0), np.linspace(0, 1, n_rows)
+    rng = np.random.default_rng(0)
+    times = np.linspace(0, 1, n_rows)
     classes = (n_clusters / 2 * (times + rng.random(n_rows))).astype(int)
     places, speeds = rng.normal(size=(2, n_clusters, n_features))
     centers = 2.5 * (places[classes] + times[:, None] * speeds[classes])
@@ -34,7 +35,8 @@ def _mean_seconds(start, name, batch, n_batches):
     """Time the call that `start` returns. Each batch changes the state, so asv cannot repeat it."""
     more = batch * (_SETTLING + n_batches)
     rows, metric = _rows_and_metric(name, more)
-    take, seconds = start(rows[:-more], metric), []
+    take = start(rows[:-more], metric)
+    seconds = []
     for arriving in rows[-more:].reshape(-1, batch, rows.shape[1]):
         started = time.perf_counter()
         take(arriving)

@@ -20,7 +20,8 @@ def _workload(data):
 
 def pair(name, data, n_count_columns=1):
     """Return a loss on the data's graph, a squared loss, its multiple of alpha, and the graph."""
-    (rows, classes, graph), rng = _workload(data), np.random.default_rng(0)
+    rows, classes, graph = _workload(data)
+    rng = np.random.default_rng(0)
     if name in ("poisson", "binomial"):
         columns = rows[:, :n_count_columns] if data.startswith("moons") else rows
         sizes = rng.integers(5, 50, (len(rows), 1))

@@ -7,7 +7,8 @@ from scipy.sparse.csgraph import connected_components
 
 def _matchings(edges, n):
     """Split the edges into sets that share no node, so that each set is one array step."""
-    remaining, sets = np.random.default_rng(0).permutation(len(edges)), []
+    remaining = np.random.default_rng(0).permutation(len(edges))
+    sets = []
     while len(remaining):
         first = np.full(n, len(edges))
         np.minimum.at(first, edges[remaining].ravel(), np.repeat(np.arange(len(remaining)), 2))
@@ -27,10 +28,13 @@ def _snap(x, edges, closed):
 
 def solve(A, graph, alpha, tol=1e-6):
     """Return the centres."""
-    edges, radii = graph.edges.astype(np.int64), alpha * graph.weights[:, None] / 2
+    edges = graph.edges.astype(np.int64)
+    radii = alpha * graph.weights[:, None] / 2
     sets = _matchings(edges, len(A))
-    x, flow = A.copy(), np.zeros((len(edges), A.shape[1]))
-    last_x, last_flow = x, flow
+    x = A.copy()
+    flow = np.zeros((len(edges), A.shape[1]))
+    last_x = x
+    last_flow = flow
     for age in range(100_000):
         push = max(age - 1, 0) / (age + 3)
         x, last_x = x + push * (x - last_x), x

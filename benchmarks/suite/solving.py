@@ -63,7 +63,8 @@ class PathOverColdSolves:
     timeout = 300
 
     def track_30_alphas(self, p):
-        data, alphas = problem("moons-60000"), np.geomspace(0.002, 50, 30)
+        data = problem("moons-60000")
+        alphas = np.geomspace(0.002, 50, 30)
         options = {"p": p, "tol": 1e-4, "n_jobs": 1}
         path, cold = best_times(
             lambda: gf.solve_path(*data, alphas, **options),

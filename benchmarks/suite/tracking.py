@@ -30,14 +30,16 @@ def _setting(rows, name, p):
     # On moons, alpha follows the distance between neighbours, which keeps the clusters' size.
     alphas = {"moons": 0.02 * (1e5 / len(rows)) ** 0.5, "roll": 0.06, "blobs": 0.3}
     alpha = alphas[name.split("-")[0]]
-    loss, graph = gf.SquaredLoss(rows), gf.knn_graph(rows)
+    loss = gf.SquaredLoss(rows)
+    graph = gf.knn_graph(rows)
     (cold,) = best_times(lambda: gf.solve(loss, graph, alpha, p, tol=TOL), seconds=1)
     threshold = (TOL * gf.solve(loss, graph, alpha, p, tol=TOL).objective) ** 0.5
     return graph, alpha, cold, threshold
 
 
 def _timed(updates):
-    seconds, actions = [], []
+    seconds = []
+    actions = []
     for update in updates:
         started = time.perf_counter()
         actions.append(update().action)
@@ -47,7 +49,9 @@ def _timed(updates):
 
 def follow(change, p, name="moons-100000", n_steps=40):
     """Run a tracker on a fixed graph. Starting again is a cold solve."""
-    rows, rng, (count, distance) = points(name), np.random.default_rng(0), CHANGES[change]
+    rows = points(name)
+    rng = np.random.default_rng(0)
+    count, distance = CHANGES[change]
     graph, alpha, cold, threshold = _setting(rows, name, p)
     near = np.median(np.linalg.norm(np.subtract(*rows[graph.edges.T]), axis=1))
     tracker = gf.Tracker(gf.SquaredLoss(rows), graph, alpha, threshold=threshold, p=p)
@@ -64,7 +68,8 @@ def follow(change, p, name="moons-100000", n_steps=40):
 def slide(name, p, n_steps=120, batch=10):
     """Run a stream through a sliding window. Starting again is a new graph and a cold solve."""
     kind, n, *features = name.split("-")
-    n, total = int(n), _SETTLING + n_steps
+    n = int(n)
+    total = _SETTLING + n_steps
     rows = points("-".join([kind, str(n + batch * total), *features]))
     _, alpha, cold, threshold = _setting(rows[:n], name, p)
     (search,) = best_times(lambda: gf.knn_graph(rows[:n]), seconds=1)
@@ -99,4 +104,5 @@ class Streaming:
     def track_slowest_update(self, seconds, name, p):
         return seconds[name, p].max()
 
-    track_updates_per_second.unit, track_slowest_update.unit = "updates/s", "seconds"
+    track_updates_per_second.unit = "updates/s"
+    track_slowest_update.unit = "seconds"

@@ -64,7 +64,8 @@ def problem(name):
 
 def wide_problem(n_rows, n_features):
     """Return features that are all alike on one graph, so that only their number varies."""
-    rng, latent = np.random.default_rng(0), points(f"blobs-{n_rows}-3")
+    rng = np.random.default_rng(0)
+    latent = points(f"blobs-{n_rows}-3")
     directions = rng.normal(size=(3, n_features))
     rows = latent @ (directions / np.linalg.norm(directions, axis=0))
     return gf.SquaredLoss(rows + 0.2 * rng.normal(size=rows.shape)), gf.knn_graph(latent)
