@@ -27,8 +27,10 @@ from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, dot
 
 _WARM_ITERATIONS = 16  # what a warm start gets before the coarse levels
-_LONG_RUN = 100  # iterations; from here, a gap that lies on the edges is flow still to be routed
-_QUIET = 0.01  # of the goal: the loss's own steps are then too small to matter
+# All that is left is to route flow through the clusters, once these three hold.
+_LONG_RUN = 100  # iterations are done
+_QUIET = 0.01  # of the goal is more than the loss's own steps gain
+_EDGE_SHARE = 0.25  # of the gap lies on the edges; a half is crossed back and forth while routing
 _SETTLED = 30  # goals; an objective that changes less between checks is nearly good enough
 _BEST_POLISH = 1e-3  # of the gap: the least that polishing has been seen to leave
 _LONGEST_FLOAT32_RUN = 300  # iterations; slow progress soon falls to the size of its rounding
@@ -210,7 +212,7 @@ class DouglasRachford:
                 if done > _LONGEST_FLOAT32_RUN or (is_close and now.gap > last.gap / 2):
                     iteration.promote()
                 is_quiet = record.gain < _QUIET * goal
-                is_routing = done > _LONG_RUN and edge_gap > now.gap / 2 and is_quiet
+                is_routing = done > _LONG_RUN and is_quiet and edge_gap > _EDGE_SHARE * now.gap
                 acceleration.note_check(done, min(now.gap, 1e300), is_routing)
                 last = now
             before = done
