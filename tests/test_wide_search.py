@@ -14,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score as agreement
 import graphfuse as gf
 from graphfuse.neighbors import cells, products, search
 from graphfuse.neighbors.costs import SearchMethod, quickest_search
-from graphfuse.support.jobs import map_on_threads
+from graphfuse.support.thread_pools import map_on_threads
 
 N = 6000
 

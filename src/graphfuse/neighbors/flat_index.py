@@ -10,7 +10,7 @@ import numpy as np
 from graphfuse.kernels.scan import Scanned, scan
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
-from graphfuse.support.blas import blas_threads
+from graphfuse.support.thread_pools import blas_threads
 
 _EXTENT_BITS = 30  # the first rows are scaled to this size
 _FARTHEST = 2.0**50  # in the frame; beyond, a sum of squares could overflow float32

@@ -12,7 +12,7 @@ from graphfuse.kernels import kdtree, neighbors
 from graphfuse.kernels.kdtree import LEAF, KdTree
 from graphfuse.kernels.threads import resolve_threads
 from graphfuse.support.arrays import Floats, Indices
-from graphfuse.support.blas import blas_threads
+from graphfuse.support.thread_pools import blas_threads
 
 _BOX_COLUMNS = 24  # further axes tighten a box less than they cost
 _FEWEST_TO_ROTATE = 5  # features

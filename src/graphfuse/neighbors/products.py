@@ -10,8 +10,8 @@ from graphfuse.kernels.products import TILE, GatheredRows, LocalFrame, Scratch, 
 from graphfuse.kernels.shortlists import Shortlists, rank_exactly
 from graphfuse.kernels.simd import LANES, has_wide_registers
 from graphfuse.support.arrays import Array, Floats, Indices, aligned_zeros
-from graphfuse.support.jobs import map_on_threads
 from graphfuse.support.progress import Report
+from graphfuse.support.thread_pools import map_on_threads
 from graphfuse.support.validation import read_only
 
 _CACHED_VALUES = 100_000  # of the points in a job, which stay in a core's cache

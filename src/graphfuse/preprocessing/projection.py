@@ -11,7 +11,7 @@ import numpy as np
 
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Floats, row_blocks
-from graphfuse.support.blas import blas_threads
+from graphfuse.support.thread_pools import blas_threads
 from graphfuse.support.validation import is_sparse
 
 N_COMPONENTS = LANES  # they fill one vector; twice as many gave the same clusters

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import re
 import sys
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -14,6 +15,11 @@ from graphfuse.support.arrays import Array, Floats, Indices
 from graphfuse.support.memory import require_memory
 
 LARGEST_VALUE = 1e140  # sums of squares must stay finite
+
+# Control codes but the line break, marks that turn the line's direction, and non-characters.
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 
 def is_sparse(values: Any) -> bool:
@@ -299,6 +305,11 @@ def check_jobs(n_jobs: Any) -> None:
     """Require None or a non-zero integer."""
     if n_jobs is not None and as_count("n_jobs", n_jobs, -(2**31)) == 0:
         raise ValueError("n_jobs must not be 0: use None or -1 for all allowed threads")
+
+
+def printable(text: str) -> str:
+    """Escape the control codes in text from outside, so no terminal obeys it and XML holds it."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def read_only(array: Array) -> Array:
