@@ -15,7 +15,7 @@ from graphfuse.files.atomic import atomic_write, check_writable, is_stream
 from graphfuse.files.locks import check_unlocked
 from graphfuse.files.tables import NOTES, listed
 from graphfuse.solvers.solution import Progress, Solution
-from graphfuse.support.text import printable
+from graphfuse.support.validation import printable
 from graphfuse.tracking.stream import Stream, rows_and_solution
 
 FIGURES = ("alpha", "n_clusters", "objective", "gap", "n_iter")

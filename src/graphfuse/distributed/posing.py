@@ -14,7 +14,7 @@ from graphfuse.distributed.parts import Part
 from graphfuse.distributed.workers import Futures, Workers, concatenate_fields
 from graphfuse.preprocessing.projection import N_COMPONENTS, Axes, Middle
 from graphfuse.support.arrays import Floats
-from graphfuse.support.blas import blas_threads
+from graphfuse.support.thread_pools import blas_threads
 
 _SAMPLED_ROWS = 256  # that place the middle of the rows
 _SAMPLED_DEVIATIONS = 20_000  # for the intrinsic dimension

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from graphfuse.support.arrays import Array, Floats, Indices
-from graphfuse.support.text import printable
-from graphfuse.support.validation import unmasked
+from graphfuse.support.validation import printable, unmasked
 
 MOST_NAMES = 150
 MOST_VECTOR_SHAPES = 5000  # more are rasterised, or a PDF or an SVG would be slow to show

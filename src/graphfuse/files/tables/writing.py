@@ -9,7 +9,7 @@ from typing import Any
 
 from graphfuse.files.atomic import atomic_write, is_terminal
 from graphfuse.files.tables.table import TypedText, note
-from graphfuse.support.text import printable
+from graphfuse.support.validation import printable
 
 Columns = list[tuple[str, Sequence[Any]]]
 
