@@ -16,7 +16,7 @@ from graphfuse.preprocessing.coordinates import (
     METRICS,
     checked_rows,
     is_cheap_when_dense,
-    is_ready,
+    missing_cells,
     require_observed_columns,
     require_observed_rows,
     to_euclidean,
@@ -29,6 +29,7 @@ from graphfuse.support.progress import Report
 from graphfuse.support.validation import as_count, check_choice, check_jobs, is_sparse
 
 _SKETCH = 64  # columns, which keep a distance to about a tenth
+_BYTES_A_NEIGHBOR = 56  # at the peak of building a graph
 
 
 def undirected_edges(nearest: Indices) -> Indices:
@@ -36,17 +37,19 @@ def undirected_edges(nearest: Indices) -> Indices:
     from scipy.sparse import coo_array  # slow to import
 
     n = len(nearest)
-    rows = np.arange(len(nearest), dtype=np.int32)[:, None]
-    ends = [pick(rows, nearest, dtype=np.int32).ravel() for pick in (np.minimum, np.maximum)]
+    rows = np.arange(n, dtype=np.int32)[:, None]
+    lower = np.minimum(rows, nearest, dtype=np.int32).ravel()
+    higher = np.maximum(rows, nearest, dtype=np.int32).ravel()
     # Compressing the rows is a counting sort, which is faster than a sort of all pairs.
-    pairs = coo_array((np.ones(nearest.size, bool), ends), (n, n)).tocsr().tocoo()
+    pairs = coo_array((np.ones(nearest.size, bool), (lower, higher)), (n, n)).tocsr().tocoo()
     return np.stack([pairs.row, pairs.col], axis=1, dtype=np.int32)
 
 
 def count_neighbors(n_neighbors: int, n_rows: int) -> int:
-    """Return the neighbours that each row can have, if their lists fit in memory."""
+    """Return how many neighbours each row can have. Refuse a graph that cannot fit in memory."""
     k = min(as_count("n_neighbors", n_neighbors), n_rows - 1)
-    require_memory(56 * n_rows * k, f"a graph of {n_rows:,} rows with n_neighbors={k:,}")
+    purpose = f"a graph of {n_rows:,} rows with n_neighbors={k:,}"
+    require_memory(_BYTES_A_NEIGHBOR * n_rows * k, purpose)
     return k
 
 
@@ -145,7 +148,7 @@ def knn_graph(
         return Graph([], n_nodes=1)
 
     n_threads = resolve_threads(n_jobs)
-    if metric == "nan_euclidean" and not is_sparse(table) and np.isnan(table).any():
+    if metric == "nan_euclidean" and missing_cells(table) is not None:
         edges, lengths = edges_of_incomplete_rows(table, k)
         if connect:
             table = Imputer.of(table).fill(table)
@@ -167,22 +170,24 @@ def _seed_of(random_state: Any) -> int:
 
 
 def _searchable(points: Any, metric: str, method: str) -> Any:
-    """Return checked rows for a Euclidean search, which are dense if that is cheap."""
-    if method == "approximate" and is_ready(points, metric):
-        return to_euclidean(np.ascontiguousarray(points), metric)
+    """Return checked coordinates for a Euclidean search. They are dense, if that is cheap."""
+    # The approximate search reads its rows in blocks, so it needs no float64 copy of them.
+    in_place = method == "approximate"
+    missing = metric == "nan_euclidean"
     try:
-        rows = checked_rows("points", points, metric, metric == "nan_euclidean")
-    except ValueError as error:
-        raise type(error)(
-            str(error).replace("allow_missing=True", "metric='nan_euclidean'")
-        ) from None
+        rows = checked_rows(
+            "points", points, metric, missing, keeps_float32=in_place, copy=not in_place
+        )
+    except ValueError as error:  # its advice names an option that `knn_graph` lacks
+        message = str(error).replace("allow_missing=True", "metric='nan_euclidean'")
+        raise type(error)(message) from None
     if is_sparse(rows):
         rows = rows[:, used_columns(rows)]
         if is_cheap_when_dense(rows.shape, rows.nnz):
             rows = rows.toarray(order="C")
-    elif metric == "nan_euclidean":
+    elif missing:
         require_observed_columns("points", rows)
-        require_observed_rows("points", np.isnan(rows))
+        require_observed_rows("points", missing_cells(rows))
     return to_euclidean(rows, metric)
 
 
@@ -194,6 +199,7 @@ def _sketch(rows: Any, seed: int) -> Floats:
 def _connected(
     points: Floats, edges: Indices, lengths: Floats, weighting: str, seed: int, n_threads: int
 ) -> Graph:
+    """Add bridges between the components. The other edges keep the weights that they would have."""
     from graphfuse.graphs.connect import connecting_edges  # SciPy's graphs are slow to import
 
     typical = typical_length(lengths)
@@ -215,7 +221,10 @@ def connected_within(
 
 
 def graph_of_lists(neighbors: NeighborLists, typical: float, weighting: str) -> tuple[Graph, float]:
-    """Return the graph of lists that are all in use, and its typical length if that was 0."""
+    """Return the graph of lists that are all in use, and the typical length in its weights.
+
+    That is `typical`, unless it is 0; then it is measured.
+    """
     edges = undirected_edges(neighbors.lists[:, : neighbors.k])
     lengths = edge_lengths(edges, neighbors.points)
     typical = typical or typical_length(lengths)

@@ -6,7 +6,6 @@ import numpy as np
 
 from graphfuse.preprocessing.imputation import Imputer
 from graphfuse.support.arrays import Array, Floats, Indices, row_blocks
-from graphfuse.support.memory import require_memory
 from graphfuse.support.validation import (
     LARGEST_VALUE,
     as_sparse,
@@ -18,77 +17,98 @@ from graphfuse.support.validation import (
 
 COMPLETE_METRICS = ("euclidean", "cosine", "haversine")  # for rows with no missing cell
 METRICS = (*COMPLETE_METRICS, "nan_euclidean")
-_ANGLES = np.pi * np.array([0.5, 2]) * (1 + 1e-6)  # the largest, with room for float32's rounding
+# The largest latitude and longitude, with room for float32's rounding.
+_LARGEST_ANGLES = np.pi * np.array([0.5, 2]) * (1 + 1e-6)
 _NARROW = 16  # columns; the solve takes so few in float64 anyway
-_SMALL_WHEN_DENSE = 1 << 20  # values
-_DENSE_AT_ONCE = 1 << 24  # values
-_DENSE_ENOUGH = 20  # values for each one that is stored
+_SMALL_WHEN_DENSE = 1 << 20  # values; sparse rows with no more than these are made dense
+_DENSE_ENOUGH = 20  # values for each one that is stored; fuller rows are made dense too
+_DENSE_AT_ONCE = 1 << 24  # values in a piece of sparse rows that is made dense
+_TINIEST = 5e-324  # the least positive float64; as a divisor, it leaves a row of zeros as it is
 
 
-def is_ready(values: Any, metric: str) -> bool:
-    """Tell whether something is an array of wide float rows that would pass `checked_rows`.
+def checked_rows(
+    name: str,
+    values: Any,
+    metric: str,
+    missing: bool | None,
+    *,
+    keeps_float32: bool = False,
+    copy: bool = True,
+) -> Any:
+    """Return rows that the metric can measure, by default as a float64 copy.
 
-    It is read in pieces, and can then be used with no conversion to float64.
+    Sparse rows stay sparse, if the metric allows it. `missing` is the caller's ``allow_missing``,
+    or None if it has no such option.
+
+    The other two options save memory on wide, complete arrays of floats, such as embeddings. With
+    `keeps_float32` those keep their precision, and with ``copy=False`` they may be a view.
     """
-    if type(values) not in (np.ndarray, np.memmap) or values.dtype not in (np.float32, np.float64):
-        return False
-    if values.ndim != 2 or not len(values) or values.shape[1] <= _NARROW:
-        return False
-    if metric not in ("euclidean", "nan_euclidean", "cosine"):  # others have checks of their own
-        return False
-    for rows in row_blocks(*values.shape):
-        sizes = abs(values[rows]).max(axis=1)
-        if not float(sizes.max()) <= LARGEST_VALUE or (metric == "cosine" and not sizes.all()):
-            return False
-    return True
-
-
-def copy_in_pieces(values: Array) -> Array:
-    """Return a C-ordered copy. Ctrl-C is seen between the pieces, however slow a mapped file is."""
-    require_memory(values.nbytes, "a copy of X")
-    copy = np.empty(values.shape, values.dtype)
-    for rows in row_blocks(*values.shape):
-        copy[rows] = values[rows]
-    return copy
-
-
-def checked_rows(name: str, values: Any, metric: str, missing: bool | None) -> Any:
-    """Return a copy of rows that the metric can measure. Sparse ones stay so, if they can.
-
-    `missing` is the caller's ``allow_missing``, or None if it has no such option.
-    """
-    rows: Any = None
+    rows: Any
     if is_sparse(values) and metric != "haversine":
-        rows = as_sparse(name, values)
-        rows.eliminate_zeros()
-    if rows is None or not (abs(rows.data) <= LARGEST_VALUE).all():
+        rows = _checked_sparse(name, values, missing)
+    elif _is_wide_array(values):
+        dtype = values.dtype if keeps_float32 else np.float64
+        rows = as_table(name, values, missing=missing, dtype=dtype, copy=copy)
+    else:
         rows = as_table(name, values, missing=missing)
     if metric == "cosine":
-        counts = np.diff(rows.indptr) if is_sparse(rows) else (abs(rows) > 0).sum(axis=1)
-        if not counts.all():
-            row = counts.argmin()
-            raise ValueError(
-                f"{name} is all zero in row {row}, which so has no direction for metric='cosine'; "
-                "leave such rows out"
-            )
-    if metric == "haversine":
-        if rows.shape[1] != 2:
-            raise ValueError(
-                f"with metric='haversine', {name} must have two columns, latitude and longitude, "
-                f"not {rows.shape[1]}"
-            )
-        rule = "must hold latitude, then longitude, in radians (see numpy.radians)"
-        reject_where(name, rows, ~(abs(rows) <= _ANGLES), rule)
+        _require_directions(name, rows)
+    elif metric == "haversine":
+        _require_angles(name, rows)
     return rows
+
+
+def _is_wide_array(values: Any) -> bool:
+    """Tell whether something is a plain or mapped array of floats, with many columns."""
+    if type(values) not in (np.ndarray, np.memmap):
+        return False
+    is_float = values.dtype in (np.float32, np.float64)
+    return is_float and values.ndim == 2 and values.shape[1] > _NARROW
+
+
+def _checked_sparse(name: str, values: Any, missing: bool | None) -> Any:
+    rows = as_sparse(name, values)
+    rows.eliminate_zeros()
+    if (abs(rows.data) <= LARGEST_VALUE).all():
+        return rows
+    # Only dense rows can have missing cells. Any other bad value is refused there, with its place.
+    return as_table(name, values, missing=missing)
+
+
+def _require_directions(name: str, rows: Any) -> None:
+    """Refuse a row whose observed cells are all zero."""
+    if is_sparse(rows):
+        has_direction = np.diff(rows.indptr) > 0
+    else:
+        has_direction = np.empty(len(rows), bool)
+        for some in row_blocks(*rows.shape):
+            has_direction[some] = (abs(rows[some]) > 0).any(axis=1)
+    if not has_direction.all():
+        row = has_direction.argmin()
+        raise ValueError(
+            f"{name} is all zero in row {row}, which so has no direction for metric='cosine'; "
+            "leave such rows out"
+        )
+
+
+def _require_angles(name: str, rows: Floats) -> None:
+    """Refuse rows that are not a latitude and a longitude in radians."""
+    if rows.shape[1] != 2:
+        raise ValueError(
+            f"with metric='haversine', {name} must have two columns, latitude and longitude, "
+            f"not {rows.shape[1]}"
+        )
+    rule = "must hold latitude, then longitude, in radians (see numpy.radians)"
+    reject_where(name, rows, ~(abs(rows) <= _LARGEST_ANGLES), rule)
 
 
 def _dense_directions(rows: Array) -> Floats:
     if rows.dtype == np.float32:  # float64 holds their squares
         rows = rows.astype(np.float64)
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        rows /= np.maximum(lengths, 5e-324)[:, None]
+        rows /= np.maximum(lengths, _TINIEST)[:, None]
         return rows
-    rows = rows / np.maximum(abs(rows).max(axis=1, keepdims=True), 5e-324)
+    rows = rows / np.maximum(abs(rows).max(axis=1, keepdims=True), _TINIEST)
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1)
 
 
@@ -110,8 +130,8 @@ def _directions(rows: Any) -> Any:
 def to_euclidean(rows: Any, metric: str) -> Any:
     """Put checked rows on the unit sphere, if the metric is an angle."""
     if metric == "haversine":
-        (cos_lat, cos_lon) = np.cos(rows.T)
-        (sin_lat, sin_lon) = np.sin(rows.T)
+        cos_lat, cos_lon = np.cos(rows.T)
+        sin_lat, sin_lon = np.sin(rows.T)
         return np.column_stack([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat])
     return _directions(rows) if metric == "cosine" else rows
 
@@ -130,27 +150,27 @@ class CoordinateMap(NamedTuple):
     """How the rows of one table, and any new rows like them, become coordinates."""
 
     metric: str = "euclidean"
-    columns: Indices | None = None  # the only ones in which sparse rows differ
-    imputer: Imputer | None = None
-    stays_sparse: bool = False
+    columns: Indices | None = None  # of sparse rows: those that are not all zero
+    imputer: Imputer | None = None  # if cells may be missing
+    stays_sparse: bool = False  # whether the coordinates are sparse too
 
     @classmethod
     def of(
         cls, name: str, rows: Any, metric: str, allow_missing: bool, *, may_be_sparse: bool = False
     ) -> "CoordinateMap":
         """Learn from checked rows. The coordinates are dense, unless they `may_be_sparse`."""
-        columns = used_columns(rows) if is_sparse(rows) else None
-        mapping = cls(metric, columns)
-        shape = rows.shape[0], 0 if columns is None else len(columns)
-        if may_be_sparse and is_sparse(rows) and not is_cheap_when_dense(shape, rows.nnz):
-            return mapping._replace(stays_sparse=True)
+        mapping = cls(metric)
+        if is_sparse(rows):
+            columns = used_columns(rows)
+            mapping = cls(metric, columns)
+            dense_shape = (rows.shape[0], len(columns))
+            if may_be_sparse and not is_cheap_when_dense(dense_shape, rows.nnz):
+                return mapping._replace(stays_sparse=True)
         if not allow_missing:
             return mapping
         dense = mapping._dense(name, rows)
         require_observed_columns(name, dense)
-        return mapping._replace(
-            imputer=Imputer.of(_rescaled(dense) if metric == "cosine" else dense)
-        )
+        return mapping._replace(imputer=Imputer.of(mapping._comparable(dense)))
 
     def plain(self) -> dict[str, Any]:
         """Return the fields as built-in values and arrays."""
@@ -170,6 +190,10 @@ class CoordinateMap(NamedTuple):
         require_dense_room(name, rows.shape)
         return rows.toarray(order="C")
 
+    def _comparable(self, rows: Floats) -> Floats:
+        """Return incomplete rows as the imputer compares them: with no size, for the cosine."""
+        return _rescaled(rows) if self.metric == "cosine" else rows
+
     def coordinates(self, name: str, rows: Any) -> Any:
         """Return the coordinates of checked rows."""
         if self.stays_sparse:
@@ -177,7 +201,7 @@ class CoordinateMap(NamedTuple):
             return to_euclidean(sparse, self.metric)[:, self.columns]
         dense = self._dense(name, rows)
         if self.imputer and np.isnan(dense).any():
-            dense = self.imputer.fill(_rescaled(dense) if self.metric == "cosine" else dense)
+            dense = self.imputer.fill(self._comparable(dense))
         return to_euclidean(dense, self.metric)
 
     def pieces(self, rows: Any) -> list[slice]:
@@ -188,7 +212,7 @@ class CoordinateMap(NamedTuple):
         return row_blocks(rows.shape[0], width, _DENSE_AT_ONCE)
 
     def restore(self, means: Floats, width: int) -> Floats:
-        """Return means of coordinates in the rows' own terms."""
+        """Map means of coordinates back to rows like the caller's, which have `width` columns."""
         if self.metric == "haversine":
             x, y, z = means.T
             return np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
@@ -222,7 +246,7 @@ def missing_cells(rows: Any) -> Array | None:
 
 
 def require_observed_rows(name: str, missing: Array | None) -> None:
-    """Refuse a row that has no neighbours, because it holds only NaN."""
+    """Refuse a row that holds only NaN, given the rows' `missing_cells`."""
     if missing is None:
         return
     is_empty = missing.all(axis=1)

@@ -1,5 +1,7 @@
 """Find repeated rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from graphfuse.support.arrays import Array, Floats, Indices, row_blocks
@@ -13,17 +15,21 @@ def sort_rows(rows: Floats) -> tuple[Indices, Array]:
     order = np.argsort(rows[:, 0])
     column = rows[order, 0]
     is_new = np.append(True, column[1:] != column[:-1])
-    tied = np.flatnonzero(~(is_new & np.append(is_new[1:], True)))
-    if tied.size:
-        members = np.sort(order[tied])
-        values = rows.take(members, axis=0)
-        values += 0.0  # -0.0 has other bytes than 0.0
-        keys = values.view(f"V{values.strides[0]}").ravel()
-        by_bytes = np.argsort(keys, kind="stable")
-        ranked = by_bytes[np.argsort(values[by_bytes, 0], kind="stable")]
-        order[tied] = members[ranked]
-        for some in row_blocks(len(tied) - 1, rows.shape[1]):
-            is_new[tied[1:][some]] = keys[ranked[1:][some]] != keys[ranked[:-1][some]]
+    is_alone = is_new & np.append(is_new[1:], True)
+    tied = np.flatnonzero(~is_alone)
+    if not tied.size:
+        return order, is_new
+    # Rows that tie in the first column are ordered by their bytes.
+    members = np.sort(order[tied])
+    values = rows.take(members, axis=0)
+    values += 0.0  # turns -0.0 into 0.0, which has other bytes
+    keys = values.view(f"V{values.strides[0]}").ravel()
+    by_bytes = np.argsort(keys, kind="stable")
+    ranked = by_bytes[np.argsort(values[by_bytes, 0], kind="stable")]
+    order[tied] = members[ranked]
+    later, earlier = ranked[1:], ranked[:-1]
+    for some in row_blocks(len(later), rows.shape[1]):
+        is_new[tied[1:][some]] = keys[later[some]] != keys[earlier[some]]
     return order, is_new
 
 
@@ -35,27 +41,36 @@ def number_distinct(rows: Floats) -> Indices:
     return places
 
 
-def thinned_order(rows: Array, most: int) -> tuple[Indices, Indices]:
-    """Return the order of `sort_rows` with only the first `most` copies of each row.
+class Thinned(NamedTuple):
+    """The rows that are left when each keeps only its first few copies."""
 
-    Also returns for every row the place in that order of itself, or else of its first copy.
-    """
+    kept: Indices
+    stand_ins: Indices  # for every row, the place in `kept` of itself, or else of its first copy
+
+
+def _thin(rows: Array, most: int, *, keeps_order: bool) -> Thinned:
     order, is_new = sort_rows(rows)
     positions = np.arange(len(rows))
-    firsts = np.maximum.accumulate(positions * is_new)
-    is_kept = positions - firsts < most
+    first_copies = np.maximum.accumulate(positions * is_new)
+    is_surplus = positions - first_copies >= most
+    kept = order[~is_surplus]
+    if keeps_order:
+        kept.sort()
     stand_ins = np.empty(len(rows), np.int64)
-    stand_ins[order] = (np.cumsum(is_kept) - 1)[np.where(is_kept, positions, firsts)]
-    return order[is_kept], stand_ins
+    stand_ins[kept] = positions[: len(kept)]
+    stand_ins[order[is_surplus]] = stand_ins[order[first_copies[is_surplus]]]
+    return Thinned(kept, stand_ins)
 
 
-def thin_copies(rows: Array, most: int) -> tuple[Indices, Indices] | None:
-    """Do as `thinned_order`, but keep the rows' own order. Return None if no row is left out."""
+def thinned_order(rows: Array, most: int) -> Thinned:
+    """Keep only the first `most` copies of each row, in the order of `sort_rows`."""
+    return _thin(rows, most, keeps_order=False)
+
+
+def thin_copies(rows: Array, most: int) -> Thinned | None:
+    """Keep only the first `most` copies of each row, in their order; or return None to keep all."""
     column = np.sort(rows[:, 0])
-    if not (column[most:] == column[:-most]).any():
+    if not (column[most:] == column[:-most]).any():  # not even the first column repeats so often
         return None
-    order, stand_ins = thinned_order(rows, most)
-    if len(order) == len(rows):
-        return None
-    kept = np.sort(order)
-    return kept, np.searchsorted(kept, order)[stand_ins]
+    thinned = _thin(rows, most, keeps_order=True)
+    return None if len(thinned.kept) == len(rows) else thinned

@@ -11,18 +11,17 @@ import numpy as np
 from graphfuse.kernels.edges import add_known_neighbors
 from graphfuse.support.arrays import Array, Floats, Indices, row_blocks
 
-_ROUNDS = 4  # few entries are further from a known one, and each round reads every edge
-
+_ROUNDS = 4  # few entries are further from an observed one, and each round reads every edge
 _MOST_DONORS = 2000  # each incomplete row is compared with all of them
 _CONSULTED = 7  # donors for one row: few enough to lie in its cluster
 _BLOCK = 1 << 21  # values that are worked on at once
 
 
 class Imputer(NamedTuple):
-    """A sample of the rows, less each column's median."""
+    """A sample of the rows, which serve as donors."""
 
-    offsets: Floats
-    medians: Floats
+    offsets: Floats  # the donors less the medians, with NaN where a cell is missing
+    medians: Floats  # of each column
 
     @classmethod
     def of(cls, rows: Floats) -> "Imputer":
@@ -33,38 +32,46 @@ class Imputer(NamedTuple):
 
     def fill(self, rows: Floats) -> Floats:
         """Return a copy in which each NaN is the median of the nearest donors that have it."""
-        is_known = ~np.isnan(self.offsets)
-        known = np.nan_to_num(self.offsets)
+        is_observed = ~np.isnan(self.offsets)
+        donors = np.nan_to_num(self.offsets)
         # A donor's own gap counts as a typical value would, so that it is not near by default.
-        spreads = np.square(known).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
-        squares = np.where(is_known, known**2, spreads)
-        count = min(_CONSULTED, len(known))
+        mean_squares = np.square(donors).sum(axis=0) / np.maximum(is_observed.sum(axis=0), 1)
+        squares = np.where(is_observed, donors**2, mean_squares)
+        count = min(_CONSULTED, len(donors))
         filled = rows.copy()
         incomplete = np.flatnonzero(np.isnan(rows).any(axis=1))
-        values_a_row = max(len(known), count * rows.shape[1])
+        values_a_row = max(len(donors), count * rows.shape[1])
         for block in row_blocks(len(incomplete), values_a_row, _BLOCK):
             some = incomplete[block]
             part = rows[some]
             missing = np.isnan(part)
-            ranks = ~missing @ squares.T - 2 * np.nan_to_num(part - self.medians) @ known.T
-            offers = np.sort(self.offsets[np.argpartition(ranks, count - 1)[:, :count]], axis=1)
-            # The lower of two middle values: their mean may lie between two clusters.
-            middle = (np.count_nonzero(~np.isnan(offers), axis=1, keepdims=True) - 1) // 2
-            guesses = np.nan_to_num(np.take_along_axis(offers, middle, axis=1)[:, 0])
-            filled[some] = np.where(missing, guesses + self.medians, part)
+            # The squared distances in a row's observed columns, less the row's own square.
+            ranks = ~missing @ squares.T - 2 * np.nan_to_num(part - self.medians) @ donors.T
+            guesses = self._guesses(np.argpartition(ranks, count - 1)[:, :count])
+            filled[some] = np.where(missing, guesses, part)
         return filled
+
+    def _guesses(self, nearest: Indices) -> Floats:
+        """Return each column's median among a row's donors or, if they all lack it, all rows."""
+        values = np.sort(self.offsets[nearest], axis=1)  # NaN comes last
+        n_observed = np.count_nonzero(~np.isnan(values), axis=1, keepdims=True)
+        # The lower of two middle values: their mean may lie between two clusters.
+        middle = np.take_along_axis(values, (n_observed - 1) // 2, axis=1)[:, 0]
+        return np.nan_to_num(middle) + self.medians
 
 
 def fill_from_neighbors(rows: Floats, is_known: Array, edges: Indices, weights: Floats) -> Floats:
     """Return a copy in which an unknown entry has its neighbours' mean, or else its column's."""
     rows = np.where(is_known, rows, 0.0)
-    known = np.array(is_known, np.float64, order="C")
+    has_value = np.array(is_known, np.float64, order="C")  # 1 or 0, as the kernel takes it
     for _ in range(_ROUNDS):
-        sums, totals = np.zeros((2, *rows.shape))
-        add_known_neighbors(edges, weights, rows, known, sums, totals)
-        found = (known == 0) & (totals > 0)
-        np.divide(sums, totals, out=rows, where=found)
-        known += found
-        if known.all():
+        sums = np.zeros(rows.shape)
+        total_weights = np.zeros(rows.shape)
+        add_known_neighbors(edges, weights, rows, has_value, sums, total_weights)
+        is_reached = (has_value == 0) & (total_weights > 0)
+        np.divide(sums, total_weights, out=rows, where=is_reached)
+        has_value[is_reached] = 1
+        if has_value.all():
             return rows
-    return np.where(known == 0, rows.sum(axis=0) / np.maximum(known.sum(axis=0), 1), rows)
+    column_means = rows.sum(axis=0) / np.maximum(has_value.sum(axis=0), 1)
+    return np.where(has_value == 0, column_means, rows)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphfuse.kernels.simd import LANES
-from graphfuse.support.arrays import Floats, row_blocks
+from graphfuse.support.arrays import Floats, median_row, positive_median, row_blocks, sample_rows
 from graphfuse.support.thread_pools import blas_threads
 from graphfuse.support.validation import is_sparse
 
@@ -18,50 +18,56 @@ N_COMPONENTS = LANES  # they fill one vector; twice as many gave the same cluste
 _ITERATIONS = 8  # on twice as many directions as are kept
 _WIDEST_SCATTER = 1024  # columns; with more, products with the rows are cheaper than their scatter
 _FAR = 8  # times the median distance from the middle: a row beyond counts as if it lay there
-_SAMPLE = 256  # rows that place the middle
+_SAMPLE_FOR_MIDDLE = 256  # rows that place the middle
 _BLOCK = 1 << 20  # values for each product that adds to the scatter
-_ENOUGH = 10_000  # rows that place the axes
+_SAMPLE_FOR_AXES = 10_000  # rows that place the axes
 
 
 def _leading_directions(times_scatter: Callable[[Floats], Floats], width: int) -> Floats:
+    """Return the top eigenvectors, as columns, of the matrix by which a function multiplies."""
     basis = np.random.default_rng(0).normal(size=(width, min(2 * N_COMPONENTS, width)))
     for _ in range(_ITERATIONS):
         basis = np.linalg.qr(times_scatter(basis))[0]
     rotation = np.linalg.eigh(basis.T @ times_scatter(basis))[1]
-    return basis @ rotation[:, : -N_COMPONENTS - 1 : -1]
+    largest_first = rotation[:, ::-1]
+    return basis @ largest_first[:, :N_COMPONENTS]
 
 
-def _influences(distances: Floats, reach: float) -> Floats:
-    """Return the weights with which no wild row decides the axes."""
-    return np.square(reach / np.maximum(distances, reach))
-
-
-def _reach(distances: Floats) -> float:
-    return _FAR * float(np.median(distances[distances > 0])) if distances.any() else 1.0
+def _outlier_radius(distances: Floats) -> float:
+    """Return the distance from the middle beyond which a row is an outlier."""
+    return _FAR * positive_median(distances) if distances.any() else 1.0
 
 
 class Middle(NamedTuple):
-    """A point among the rows, and the distance from it beyond which a row is wild."""
+    """A point among the rows, and the distance from it beyond which a row is an outlier.
+
+    An outlier is weighted to count as if it lay at that distance, so that it decides no axis.
+    """
 
     point: Floats
-    reach: float
+    radius: float
 
     @classmethod
     def of(cls, rows: Floats) -> "Middle":
         """Measure a sample of dense rows."""
-        sample = rows[:: max(1, len(rows) // _SAMPLE)].astype(np.float64)
-        point = np.sort(sample, axis=0)[len(sample) // 2]
-        return cls(point, _reach(np.linalg.norm(sample - point, axis=1)))
+        sample = sample_rows(rows, _SAMPLE_FOR_MIDDLE).astype(np.float64)
+        point = median_row(sample)
+        return cls(point, _outlier_radius(np.linalg.norm(sample - point, axis=1)))
 
     def moments(self, rows: Floats) -> Floats:
-        """Return the weighted products of the rows' offsets, with a last column of ones."""
-        total = np.zeros((rows.shape[1] + 1,) * 2)
+        """Return the weighted Gram matrix of the rows' offsets, extended by a column of ones.
+
+        So its last row holds the weighted sum of the offsets, and then the total weight.
+        """
+        width = rows.shape[1] + 1
+        total = np.zeros((width, width))
         for some in row_blocks(len(rows), rows.shape[1], _BLOCK):
             block = rows[some]
-            terms = np.ones((len(block), rows.shape[1] + 1))
+            terms = np.ones((len(block), width))
             offsets = np.subtract(block, self.point, out=terms[:, :-1])
-            offsets /= self.reach
-            terms /= np.sqrt(np.maximum(np.einsum("ij,ij->i", offsets, offsets), 1))[:, None]
+            offsets /= self.radius
+            squares = np.einsum("ij,ij->i", offsets, offsets)
+            terms /= np.sqrt(np.maximum(squares, 1))[:, None]
             total += terms.T @ terms
         return total
 
@@ -77,10 +83,10 @@ class Axes(NamedTuple):
         """Return the leading axes, or None if the rows have no more columns than that."""
         if rows.shape[1] <= N_COMPONENTS:
             return None
-        with blas_threads(1):  # more could round differently
+        with blas_threads(1):  # the rounding would depend on the number of threads
             if is_sparse(rows):
                 return cls._by_products(rows, np.zeros(rows.shape[1]), rows.power(2).sum(axis=1))
-            rows = rows[:: max(1, len(rows) // _ENOUGH)]
+            rows = sample_rows(rows, _SAMPLE_FOR_AXES)
             middle = Middle.of(rows)
             if rows.shape[1] <= _WIDEST_SCATTER:
                 return cls.of_moments(middle, middle.moments(rows))
@@ -92,19 +98,20 @@ class Axes(NamedTuple):
         """Return the axes of rows, given the sum of their `Middle.moments`."""
         mean = moments[-1, :-1] / moments[-1, -1]
         scatter = moments[:-1, :-1] - np.outer(moments[-1, :-1], mean)
-        directions = _leading_directions(scatter.__matmul__, len(scatter))
-        return cls(middle.point + middle.reach * mean, directions)
+        directions = _leading_directions(lambda basis: scatter @ basis, len(scatter))
+        return cls(middle.point + middle.radius * mean, directions)
 
     @classmethod
     def _by_products(cls, offsets: Any, middle: Floats, squares: Floats) -> "Axes":
+        """Find the axes with no scatter matrix, from offsets and their squared lengths."""
         distances = np.sqrt(squares)
-        reach = _reach(distances)
-        weights = _influences(distances, reach)
+        radius = _outlier_radius(distances)
+        weights = np.square(radius / np.maximum(distances, radius))
         mean = offsets.T @ weights / weights.sum()
 
         def times_scatter(basis: Floats) -> Floats:
-            scores = (offsets @ basis - mean @ basis) * (weights / reach)[:, None]
-            return offsets.T @ scores / reach  # the scores' sum is 0, so this side needs no mean
+            scores = (offsets @ basis - mean @ basis) * (weights / radius)[:, None]
+            return offsets.T @ scores / radius  # the scores sum to 0, so this side needs no mean
 
         return cls(middle + mean, _leading_directions(times_scatter, len(mean)))
 

@@ -10,14 +10,15 @@ Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
 
-_LINE = 64  # bytes in a cache line; no item that is aligned has fewer than 4
+_LINE = 64  # bytes in a cache line
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Allocate on a cache line, so that no vector straddles two."""
+    """Allocate items of 4 bytes or more from a cache line on, so that no vector straddles two."""
     size = math.prod(shape)
     buffer = np.zeros(size + _LINE // 4, dtype)
-    skip = -buffer.__array_interface__["data"][0] % _LINE // buffer.itemsize
+    address = buffer.__array_interface__["data"][0]
+    skip = (-address % _LINE) // buffer.itemsize
     return buffer[skip : skip + size].reshape(shape)
 
 
@@ -25,6 +26,21 @@ def row_blocks(n_rows: int, width: int, n_values: int = 1 << 17) -> list[slice]:
     """Cut a table into runs of rows with about so many values; by default, what stays in cache."""
     step = max(1, n_values // max(width, 1))
     return [slice(start, start + step) for start in range(0, n_rows, step)]
+
+
+def sample_rows(rows: Array, count: int) -> Array:
+    """Return a view of evenly spaced rows: at least `count` or all, and under twice as many."""
+    return rows[:: max(1, len(rows) // count)]
+
+
+def median_row(sample: Array) -> Array:
+    """Return each column's upper median: an origin among the rows, which no outlier moves."""
+    return np.sort(sample, axis=0)[len(sample) // 2]
+
+
+def positive_median(sizes: Floats) -> float:
+    """Return the median of the sizes that are not zero, or 1 if all are."""
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
 
 
 def sum_by_group(groups: Indices, values: Floats) -> Floats:
@@ -44,9 +60,8 @@ def put_rows(array: Array, rows: Indices, values: Any) -> None:
     elif len(rows):
         # As one item a row: NumPy scatters short rows several times faster that way.
         item = np.dtype((np.void, array.itemsize * array.shape[1]))
-        array.view(item).ravel()[rows] = (
-            np.ascontiguousarray(values, array.dtype).view(item).ravel()
-        )
+        items = np.ascontiguousarray(values, array.dtype).view(item).ravel()
+        array.view(item).ravel()[rows] = items
 
 
 def padded(array: Array, length: int, filler: Any = 0) -> Array:
@@ -95,7 +110,10 @@ def heaviest_label(groups: Indices, labels: Indices, amounts: Floats) -> tuple[I
 
 
 def next_rows(previous: Indices, n_old: int) -> Indices:
-    """Return each old row's new index, or -1. One more -1 at the end makes -1 map to itself."""
+    """Return each old row's new index or -1, given each new row's old index or -1.
+
+    One more -1 at the end makes -1 map to itself.
+    """
     following = np.full(n_old + 1, -1)
     following[previous] = np.arange(len(previous))
     following[-1] = -1

@@ -11,6 +11,7 @@ class Journal:
     """Notes what a write replaces before it writes, so that it may be interrupted anywhere."""
 
     def __init__(self) -> None:
+        # An array, some rows and their old values; or an object, a name and its old value.
         self._entries: list[tuple[Any, Any, Any]] = []
         self.is_open = False
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphfuse.support.limits import memory_quota
 
-_ALWAYS_FITS = 1 << 27
+_ALWAYS_FITS = 1 << 27  # bytes; for so few, the limit is not even looked up
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -32,13 +32,15 @@ def require_memory(n_bytes: float, purpose: str, remedy: str = "") -> None:
         return
     limit = memory_limit()
     if n_bytes > limit:
+        advice = f"; {remedy}" if remedy else ""
         raise TooLargeError(
             f"{purpose} needs about {n_bytes / 2**30:,.1f} GiB of memory, "
-            f"but this process may use {limit / 2**30:,.1f} GiB{remedy and '; '}{remedy}"
+            f"but this process may use {limit / 2**30:,.1f} GiB{advice}"
         )
 
 
-def _held_bytes(value: object, seen: set[int]) -> int:
+def _array_bytes(value: object, seen: set[int]) -> int:
+    """Add up the arrays in a list, a tuple or one of our objects. A shared buffer counts once."""
     if isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
         value = value.base
     if id(value) in seen:
@@ -47,14 +49,14 @@ def _held_bytes(value: object, seen: set[int]) -> int:
     if isinstance(value, np.ndarray):
         return value.nbytes
     if isinstance(value, list | tuple):
-        return sum(_held_bytes(item, seen) for item in value)
+        return sum(_array_bytes(item, seen) for item in value)
     is_ours = isinstance(value, HoldsArrays) or type(value).__module__.startswith("graphfuse.")
     fields = getattr(value, "__dict__", {}) if is_ours else {}
-    return sum(_held_bytes(item, seen) for item in fields.values())
+    return sum(_array_bytes(item, seen) for item in fields.values())
 
 
 class HoldsArrays:
     """Counts its arrays in `sys.getsizeof`, by which Dask decides what to move and to spill."""
 
     def __sizeof__(self) -> int:
-        return object.__sizeof__(self) + _held_bytes(self, set())
+        return object.__sizeof__(self) + _array_bytes(self, set())

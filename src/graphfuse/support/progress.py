@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 Report = Callable[[float], None]  # it is told the share of a step that is done
 
-
 _LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
@@ -24,7 +23,7 @@ def stages_shown_by(listener: Callable[[str], None]) -> Iterator[None]:
 class Bar(NamedTuple):
     """A tqdm bar, or nothing."""
 
-    shown: Any = None
+    shown: Any = None  # the tqdm object
 
     def _say(self, note: str) -> None:
         listener = _LISTENER.get()

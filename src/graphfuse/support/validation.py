@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices, row_blocks
 from graphfuse.support.memory import require_memory
 
 LARGEST_VALUE = 1e140  # sums of squares must stay finite
@@ -75,8 +75,11 @@ def _computed(name: str, lazy: Any) -> Any:
     """Return a Dask array's values. Dask takes the shape that each chunk declares on trust."""
     values = lazy.compute()
     shape = np.shape(values)
-    sizes = zip(lazy.shape, shape, strict=False)
-    if len(shape) != lazy.ndim or any(not math.isnan(a) and a != b for a, b in sizes):
+    is_as_declared = len(shape) == lazy.ndim and all(
+        math.isnan(declared) or declared == size  # an unknown size is declared as NaN
+        for declared, size in zip(lazy.shape, shape, strict=True)
+    )
+    if not is_as_declared:
         raise ValueError(f"{name} declares the shape {lazy.shape}, but its chunks make {shape}")
     return values
 
@@ -89,7 +92,7 @@ def unmasked(name: str, values: Any, *, missing: bool | None = None) -> Any:
     if isinstance(values, list | tuple):
         if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
             values = np.ma.stack(values)
-    elif hasattr(values, "__dask_graph__") and hasattr(values, "rechunk"):
+    elif hasattr(values, "__dask_graph__") and hasattr(values, "rechunk"):  # a Dask array
         values = _computed(name, values)
     elif hasattr(values, "set_auto_mask"):  # a netCDF variable
         values = values[...]
@@ -114,6 +117,7 @@ def _is_nullable_frame(values: Any) -> bool:
 
 
 def _from_objects(array: Array) -> Array:
+    """Convert an array of Python objects to float64, with NaN for the nulls of pandas."""
     if array.ndim == 1 and len(array) and np.ndim(array[0]):  # a column of embeddings
         return np.array(array.tolist(), np.float64)
     pandas = sys.modules.get("pandas")
@@ -128,10 +132,10 @@ def _bad_column(frame: Any) -> tuple[Any, Array] | None:
     for k, label in enumerate(labels):
         cells = np.asarray(frame.iloc[:, k] if hasattr(frame, "iloc") else frame[label])
         try:
-            numbers = _from_objects(cells) if cells.dtype.kind == "O" else cells
+            converted = _from_objects(cells) if cells.dtype.kind == "O" else cells
         except (TypeError, ValueError):
             return label, cells
-        if numbers.ndim > 1 or numbers.dtype.kind not in "biuf":
+        if converted.ndim > 1 or converted.dtype.kind not in "biuf":
             return label, cells
     return None
 
@@ -144,9 +148,11 @@ def naming_bad_column(name: str, values: Any) -> Iterator[None]:
     except (TypeError, ValueError) as error:
         is_frame = hasattr(values, "shape") and hasattr(values, "columns")
         found = _bad_column(values) if is_frame else None
-        if found is None or not len(found[1]):
+        if found is None:
             raise
         label, cells = found
+        if not len(cells):
+            raise
         if np.ndim(cells[0]):
             cause = f"holds lists; for embeddings of one length, pass {name}[{label!r}]"
         else:
@@ -159,7 +165,7 @@ def as_real_array(name: str, values: Any, *, missing: bool | None = None) -> Arr
     """View `values` as an array of real numbers, without a copy where possible.
 
     Every array that a caller passes comes through here. A null becomes NaN, and so does a masked
-    entry if the caller's ``allow_missing``, which is `missing`, lets it.
+    entry if `missing` is true. That is the caller's ``allow_missing``, if it has that option.
     """
     if is_sparse(values):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array, such as {name}.toarray()")
@@ -192,25 +198,57 @@ def reject_where(name: str, values: Array, bad: Array, rule: str) -> None:
     if bad.any():
         index = tuple(int(k) for k in np.unravel_index(np.argmax(bad), bad.shape))
         place = ", ".join(map(str, index))
-        value = "NaN" if values[index] != values[index] else values[index]
+        value = "NaN" if np.isnan(values[index]) else values[index]
         where = f" (row {index[0]}, column {index[1]})" if len(index) == 2 else ""
         raise ValueError(f"{name} {rule}, but {name}[{place}] is {value}{where}")
+
+
+def _is_in_range(values: Array) -> bool:
+    """Tell whether no value is NaN or beyond `LARGEST_VALUE`."""
+    return -LARGEST_VALUE <= float(values.min()) <= float(values.max()) <= LARGEST_VALUE
+
+
+def _reject_out_of_range(name: str, values: Array) -> None:
+    reject_where(name, values, ~np.isfinite(values), "must be finite")
+    reject_where(name, values, abs(values) > LARGEST_VALUE, "must stay below 1e140 in size")
 
 
 def finite_copy(name: str, array: Array) -> Floats:
     """Return a C-ordered float64 copy, all of whose values are finite."""
     require_memory(8 * array.size, f"a float64 copy of {name}")
     copy = np.array(array, dtype=np.float64, order="C")
-    if copy.size and not -LARGEST_VALUE <= copy.min() <= copy.max() <= LARGEST_VALUE:
-        reject_where(name, copy, ~np.isfinite(copy), "must be finite")
-        reject_where(name, copy, abs(copy) > LARGEST_VALUE, "must stay below 1e140 in size")
+    if copy.size and not _is_in_range(copy):
+        _reject_out_of_range(name, copy)
     return copy
 
 
-def as_table(name: str, values: Any, *, missing: bool | None = None) -> Floats:
-    """Return a finite, dense n x d copy; a 1-D array is one column.
+def _finite_table(name: str, array: Array, dtype: np.dtype, copy: bool) -> Array:
+    """Check and convert rows in blocks, between which Ctrl-C is seen, however slow a file is."""
+    if copy or array.dtype != dtype or not array.flags.c_contiguous:
+        require_memory(dtype.itemsize * array.size, f"a {dtype} copy of {name}")
+        table = np.empty(array.shape, dtype)
+    else:
+        table = array
+    for rows in row_blocks(len(array), array.size // len(array)):
+        if table is not array:
+            table[rows] = array[rows]
+        if not _is_in_range(table[rows]):
+            _reject_out_of_range(name, table[: rows.stop])
+    return table.reshape(len(array), -1)
 
-    `missing` is the caller's ``allow_missing``, if it has that option.
+
+def as_table(
+    name: str,
+    values: Any,
+    *,
+    missing: bool | None = None,
+    dtype: DTypeLike = np.float64,
+    copy: bool = True,
+) -> Floats:
+    """Return a finite, dense, C-ordered n x d array; a 1-D array is one column.
+
+    `missing` is the caller's ``allow_missing``, if it has that option. A table with missing cells
+    is always a float64 copy. Any other has the `dtype`, and with ``copy=False`` may be a view.
     """
     if is_sparse(values):
         check_sparse_indices(name, values)
@@ -221,15 +259,15 @@ def as_table(name: str, values: Any, *, missing: bool | None = None) -> Floats:
         raise ValueError(f"{name} must have 1 or 2 dimensions, but has shape {array.shape}")
     if array.size == 0:
         raise ValueError(f"{name} is empty: it has shape {array.shape}")
-    if missing:
+    if missing and np.isnan(array.max()):
         is_missing = np.isnan(array)
-        copy = finite_copy(name, np.where(is_missing, 0, array))
-        copy[is_missing] = np.nan
-        return copy.reshape(len(array), -1)
+        table = finite_copy(name, np.where(is_missing, 0, array))
+        table[is_missing] = np.nan
+        return table.reshape(len(array), -1)
     try:
-        return finite_copy(name, array).reshape(len(array), -1)
+        return _finite_table(name, array, np.dtype(dtype), copy)
     except ValueError as error:
-        if missing is None or isinstance(error, MemoryError) or not np.isnan(array).any():
+        if missing is None or isinstance(error, MemoryError) or not np.isnan(array.max()):
             raise
         raise ValueError(
             f"{error}; if NaN marks missing entries, pass allow_missing=True"
@@ -250,14 +288,14 @@ def as_indices(name: str, values: Any, low: int, stop: int) -> Array:
 
 
 def as_number(name: str, value: Any, *, positive: bool = False) -> float:
-    """Return a finite float that is not negative, or not even zero."""
+    """Return a finite float that is at least 0, or above 0 if it must be `positive`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     number = float(value)
     if not math.isfinite(number):
-        raise ValueError(f"{name} must be finite, but is {'NaN' if number != number else number}")
+        raise ValueError(f"{name} must be finite, but is {'NaN' if math.isnan(number) else number}")
     if number < 0 or (positive and number == 0):
         raise ValueError(f"{name} must be {'positive' if positive else 'non-negative'}: {value}")
     return number
@@ -280,11 +318,8 @@ def as_flag(name: str, value: Any) -> bool:
 
 def as_norm(name: str, value: Any) -> float:
     """Return 1, 2 or inf."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or value not in (1, 2, np.inf)
-    ):
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or value not in (1, 2, np.inf):
         raise ValueError(f"{name} must be 1, 2 or numpy.inf, but is {value!r}")
     return float(value)
 
@@ -303,7 +338,7 @@ def check_type(name: str, value: Any, kind: Any, description: str) -> None:
 
 def check_jobs(n_jobs: Any) -> None:
     """Require None or a non-zero integer."""
-    if n_jobs is not None and as_count("n_jobs", n_jobs, -(2**31)) == 0:
+    if n_jobs is not None and as_count("n_jobs", n_jobs, minimum=-(2**31)) == 0:
         raise ValueError("n_jobs must not be 0: use None or -1 for all allowed threads")
 
 
