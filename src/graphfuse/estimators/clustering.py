@@ -24,8 +24,6 @@ from graphfuse.preprocessing.coordinates import (
     METRICS,
     CoordinateMap,
     checked_rows,
-    copy_in_pieces,
-    is_ready,
     missing_cells,
     require_observed_rows,
     used_columns,
@@ -405,10 +403,10 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
         as_flag("allow_missing", self.allow_missing)
         lenient = {"accept_sparse": "csr", "ensure_all_finite": False, "dtype": _FLOATS}
         given = validated(self, X, missing=self._takes_missing, reset=reset, **lenient)
-        may_stay_single = self.alpha is None and not self._takes_missing
-        if may_stay_single and is_ready(given, self.metric):
-            return copy_in_pieces(given)
-        return checked_rows("X", given, self.metric, self._takes_missing)
+        keeps_float32 = self.alpha is None and not self._takes_missing
+        return checked_rows(
+            "X", given, self.metric, self._takes_missing, keeps_float32=keeps_float32
+        )
 
     def _request(self) -> Request:
         request = Request.checked(
