@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score as agreement
 
 import graphfuse as gf
 from graphfuse.neighbors import cells, products, search
-from graphfuse.neighbors.costs import SearchMethod, quickest_search
+from graphfuse.neighbors.costs import SearchMethod, SearchPlan, quickest_search
 from graphfuse.support.thread_pools import map_on_threads
 
 N = 6000
@@ -43,7 +43,7 @@ def in_cells(monkeypatch):
     """Have a few thousand rows searched as very many would be."""
 
     def choose(points, queries, k, *, is_exact):
-        return SearchMethod.PRODUCTS if is_exact else SearchMethod.CELLS
+        return SearchPlan(SearchMethod.PRODUCTS if is_exact else SearchMethod.CELLS)
 
     monkeypatch.setattr(search, "quickest_search", choose)
 
@@ -196,11 +196,11 @@ def test_the_choice_of_a_search():
     cloud = rng.standard_normal((30_000, 128), np.float32)
     curve = np.sin(rng.random((30_000, 1)) * np.arange(1, 17) / 4)
     few = cloud[:3000]
-    assert quickest_search(cloud, cloud, 11, is_exact=False) is SearchMethod.CELLS
-    assert quickest_search(cloud, cloud, 11, is_exact=True) is SearchMethod.PRODUCTS
-    assert quickest_search(cloud, cloud[:50], 1, is_exact=False) is SearchMethod.PRODUCTS
-    assert quickest_search(few, few, 11, is_exact=False) is SearchMethod.PRODUCTS
-    assert quickest_search(curve, curve, 11, is_exact=False) is SearchMethod.TREE
+    assert quickest_search(cloud, cloud, 11, is_exact=False).method is SearchMethod.CELLS
+    assert quickest_search(cloud, cloud, 11, is_exact=True).method is SearchMethod.PRODUCTS
+    assert quickest_search(cloud, cloud[:50], 1, is_exact=False).method is SearchMethod.PRODUCTS
+    assert quickest_search(few, few, 11, is_exact=False).method is SearchMethod.PRODUCTS
+    assert quickest_search(curve, curve, 11, is_exact=False).method is SearchMethod.TREE
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])

@@ -7,8 +7,8 @@ from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.knn import connected_within, count_neighbors, graph_of_lists, knn_graph
 from graphfuse.graphs.weights import WEIGHTINGS
 from graphfuse.kernels.threads import note_request
+from graphfuse.neighbors.costs import is_small, needs_descent
 from graphfuse.neighbors.lists import NeighborLists
-from graphfuse.neighbors.search import is_small, needs_descent
 from graphfuse.support.arrays import Floats, Indices
 from graphfuse.support.memory import HoldsArrays
 from graphfuse.support.pickling import State, Versioned
@@ -101,6 +101,7 @@ class EvolvingGraph(Versioned, HoldsArrays):
         return self.graph
 
     def _follow(self, table: Floats, previous: Indices, *, keeps_scale: bool) -> None:
+        """Move to a checked table. Unless it `keeps_scale`, measure the typical length anew."""
         k = count_neighbors(self._n_neighbors, len(table))
         neighbors = self._neighbors.follow(table, previous, k, self._typical)
         self._keep(neighbors, typical=self._typical if keeps_scale else 0.0)
@@ -108,7 +109,7 @@ class EvolvingGraph(Versioned, HoldsArrays):
     def _keep(self, neighbors: NeighborLists, typical: float) -> None:
         """Take new lists, and build their graph. A typical length of 0 is measured anew."""
         graph, typical = graph_of_lists(neighbors, typical, self._weighting)
-        neighbors.derive()  # the next table needs an index of its own
+        neighbors.forget_index()  # the next table needs an index of its own
         # In one call, so that an interrupt cannot leave the attributes out of step.
         vars(self).update(
             _neighbors=neighbors, _typical=typical, graph=graph, n_searched=neighbors.n_searched
@@ -166,6 +167,7 @@ class GraphSeries:
         return self._evolving.graph
 
     def _followed(self, points: Floats, previous: Indices | None) -> EvolvingGraph | None:
+        """Return the evolving graph of a table, or None if `knn_graph` must be called instead."""
         has_neighbors = count_neighbors(self._n_neighbors, len(points)) > 0
         if self._has_met_ties or not has_neighbors or is_small(points) or needs_descent(points):
             return None

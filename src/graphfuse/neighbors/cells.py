@@ -22,7 +22,7 @@ _ROWS_A_CENTRE = 16  # in the sample of a step
 _FEWEST_VISITS = 24
 # These bound the time on data with no structure, in which a few cells take most of the points.
 _MOST_VISITS = 64  # cells for a query
-_MOST_SEEN = 128  # the points in those, in usual cells
+_MOST_SEEN = 128  # times the usual size of a cell: the points in those
 _SAMPLED_QUERIES = 256
 _SAMPLED_NEIGHBORS = 10  # of each of those
 _RECALL_OF_CENTRES = 0.9  # the ones that are missed are far, and hold few neighbours
@@ -30,7 +30,7 @@ _DEEPEST = 3  # cells within cells; below, a sample of a large cell stands for i
 _ERROR = 1e-5  # of the rows' squares: well above the usual rounding of a product
 
 
-def _runs(keys: Indices, values: Indices, n_keys: int) -> list[Indices]:
+def _split_by(keys: Indices, values: Indices, n_keys: int) -> list[Indices]:
     """Return the values of each key, in their own order."""
     narrow = keys.astype(np.min_scalar_type(n_keys))  # NumPy has a radix sort for short integers
     ends = np.cumsum(np.bincount(keys, minlength=n_keys))
@@ -38,138 +38,148 @@ def _runs(keys: Indices, values: Indices, n_keys: int) -> list[Indices]:
 
 
 class _CellSearch:
-    """Fills the lists of a comparison."""
+    """Fills the lists of a comparison.
+
+    Its methods take queries and points as indices into the comparison's rows. A row's home is the
+    cell whose centre is nearest to it.
+    """
 
     def __init__(self, comparison: Comparison, recall: float, rng: np.random.Generator) -> None:
         self._comparison = comparison
         self._recall = recall
         self._rng = rng
-        self._cell_size = max(_CELL, comparison.width)
+        self._cell_size = max(_CELL, comparison.lists.width)
         self._most_seen = _MOST_SEEN * self._cell_size
 
     def fill(
-        self, askers: Indices, members: Indices, depth: int = 0, report: Report | None = None
+        self, queries: Indices, points: Indices, depth: int = 0, report: Report | None = None
     ) -> None:
         """Find some queries' nearest among some points."""
         comparison = self._comparison
-        if self._is_few(askers, members):
-            comparison.run(comparison.all_pairs(askers, members), report)
+        if self._are_few(queries, points):
+            comparison.run(comparison.all_pairs(queries, points), report)
             return
         if depth == _DEEPEST:
-            self.fill(askers, spread(members, _FEW))
+            self.fill(queries, spread(points, _FEW))
             return
-        centres = self._centres(members)
-        n_visits = self._count_visits(centres, askers, members)
-        if askers is members:
+        centres = self._centres(points)
+        n_visits = self._count_visits(centres, queries, points)
+        if queries is points:
             n_visits = max(n_visits, _FEWEST_VISITS)
-        visits = self._nearest(centres, comparison.queries.subset(askers), n_visits)
-        if askers is members:
+        visits = self._nearest(centres, comparison.queries.subset(queries), n_visits)
+        if queries is points:
             homes = visits[:, 0]
         else:
-            homes = self._nearest(centres, comparison.points.subset(members), 1)[:, 0]
-        cells = _runs(homes, members, len(centres.rows))
-        self._visit(centres, cells, askers, visits, depth, report)
-        short = askers[comparison.nearest[askers, -1] < 0]
-        if len(short):  # their cells were nearly empty
-            visits = self._nearest(centres, comparison.queries.subset(short), _MOST_VISITS)
-            self._visit(centres, cells, short, visits, depth, None)
+            homes = self._nearest(centres, comparison.points.subset(points), 1)[:, 0]
+        cells = _split_by(homes, points, len(centres.rows))
+        self._visit(centres, cells, queries, visits, depth, report)
+        unfilled = queries[comparison.nearest[queries, -1] < 0]
+        if len(unfilled):  # their cells were nearly empty
+            visits = self._nearest(centres, comparison.queries.subset(unfilled), _MOST_VISITS)
+            self._visit(centres, cells, unfilled, visits, depth, None)
 
-    def _is_few(self, askers: Indices, members: Indices) -> bool:
-        return len(askers) <= _FEW or len(members) <= _FEW * self._cell_size // _CELL
+    def _are_few(self, queries: Indices, points: Indices) -> bool:
+        return len(queries) <= _FEW or len(points) <= _FEW * self._cell_size // _CELL
 
-    def _nearest(self, points: RowView, queries: RowView, k: int) -> Indices:
-        comparison = self._comparison.of_other(points, queries, k)
+    def _nearest(self, centres: RowView, rows: RowView, k: int) -> Indices:
+        """Return `k` near centres for each row, by a search in cells of centres."""
+        comparison = self._comparison.for_rows(centres, rows, k)
         search = _CellSearch(comparison, _RECALL_OF_CENTRES, self._rng)
-        search.fill(queries.everything(), points.everything())
+        search.fill(rows.everything(), centres.everything())
         search.complete()
         return comparison.nearest
 
-    def _exactly_nearest(self, points: RowView, queries: RowView, k: int) -> Indices:
-        comparison = self._comparison.of_other(points, queries, k)
-        comparison.run(comparison.all_pairs(queries.everything(), points.everything()))
+    def _exactly_nearest(self, candidates: RowView, rows: RowView, k: int) -> Indices:
+        """Return each row's `k` nearest candidates, from all pairs."""
+        comparison = self._comparison.for_rows(candidates, rows, k)
+        comparison.run(comparison.all_pairs(rows.everything(), candidates.everything()))
         return comparison.nearest
 
     def _sample(self, indices: Indices, count: int) -> Indices:
         return np.sort(self._rng.choice(indices, min(count, len(indices)), replace=False))
 
-    def _centres(self, members: Indices) -> RowView:
+    def _centres(self, points: Indices) -> RowView:
         """Take steps of Lloyd's algorithm, each on a new sample."""
-        points = self._comparison.points
-        count = len(members) // self._cell_size
-        centres = points.values(self._sample(members, count))
+        rows = self._comparison.points
+        count = len(points) // self._cell_size
+        centres = rows.values(self._sample(points, count))
         for _ in range(_LLOYD_STEPS):
-            sample = points.subset(self._sample(members, _ROWS_A_CENTRE * count))
+            sample = rows.subset(self._sample(points, _ROWS_A_CENTRE * count))
             homes = self._nearest(RowView.of(centres), sample, 1)[:, 0]
             centres = _means(sample, homes.astype(np.int64))
         return RowView.of(centres)
 
-    def _count_visits(self, centres: RowView, askers: Indices, members: Indices) -> int:
+    def _count_visits(self, centres: RowView, queries: Indices, points: Indices) -> int:
         """Return the fewest cells that give a sample of the queries the wanted recall."""
         comparison = self._comparison
-        points = comparison.points.subset(members)
-        sample = comparison.queries.subset(self._sample(askers, _SAMPLED_QUERIES))
-        width = comparison.width
-        neighbors = self._exactly_nearest(points, sample, width)
-        if askers is members:
+        is_mutual = queries is points
+        point_rows = comparison.points.subset(points)
+        sample = comparison.queries.subset(self._sample(queries, _SAMPLED_QUERIES))
+        neighbors = self._exactly_nearest(point_rows, sample, comparison.lists.width)
+        if is_mutual:
             neighbors = neighbors[:, 1:]  # the first is the query itself
         neighbors = neighbors[:, spread(np.arange(neighbors.shape[1]), _SAMPLED_NEIGHBORS)]
-        own = self._exactly_nearest(centres, sample, _MOST_VISITS)[:, None, :]
-        n_theirs = _MOST_VISITS if askers is members else 1
-        theirs = self._exactly_nearest(centres, points.subset(neighbors.ravel()), n_theirs)
-        theirs = theirs.reshape(*neighbors.shape, -1)
-        meets = own == theirs[..., :1]
-        if askers is members:  # a neighbour's visit serves both
-            meets |= theirs == own[..., :1]
-        recalls = np.logical_or.accumulate(meets, axis=2).mean(axis=(0, 1))
+
+        # Both are indexed by query, neighbour and visit. A row's first visit is to its home.
+        query_visits = self._exactly_nearest(centres, sample, _MOST_VISITS)[:, None, :]
+        neighbor_visits = self._exactly_nearest(
+            centres, point_rows.subset(neighbors.ravel()), _MOST_VISITS if is_mutual else 1
+        ).reshape(*neighbors.shape, -1)
+        is_met = query_visits == neighbor_visits[..., :1]
+        if is_mutual:  # a neighbour's visit to the query's home serves both
+            is_met |= neighbor_visits == query_visits[..., :1]
+        recalls = np.logical_or.accumulate(is_met, axis=2).mean(axis=(0, 1))
         return min(int(np.searchsorted(recalls, self._recall)) + 1, len(recalls))
 
     def _visit(
         self,
         centres: RowView,
         cells: list[Indices],
-        askers: Indices,
+        queries: Indices,
         visits: Indices,
         depth: int,
         report: Report | None,
     ) -> None:
-        sizes = np.array([len(members) for members in cells], np.int32)[visits]
+        """Compare each query with the cells in its row of `visits`, until it has seen enough."""
+        sizes = np.array([len(cell) for cell in cells], np.int32)[visits]
         seen_before = np.cumsum(sizes, axis=1, dtype=np.int32) - sizes
         is_made = seen_before < self._most_seen
-        visitors = _runs(visits[is_made], np.repeat(askers, is_made.sum(axis=1)), len(cells))
+        visitors = _split_by(visits[is_made], np.repeat(queries, is_made.sum(axis=1)), len(cells))
         jobs = map(Job, visitors, cells, centres.values(centres.everything()))
         self._run(list(jobs), depth, report)
 
     def _run(self, jobs: list[Job], depth: int, report: Report | None = None) -> None:
         """Do some jobs; but cut any that has more points than a query may see into cells."""
-        small = [job for job in jobs if len(job.members) <= self._most_seen]
+        small = [job for job in jobs if len(job.points) <= self._most_seen]
         self._comparison.run(small, report)
         for job in jobs:
-            if len(job.members) > self._most_seen:
-                self.fill(job.askers, job.members, depth + 1)
+            if len(job.points) > self._most_seen:
+                self.fill(job.queries, job.points, depth + 1)
 
     def complete(self) -> None:
         """Search all points for the rare queries whose lists still have an empty place."""
         comparison = self._comparison
-        short = np.flatnonzero(comparison.nearest[:, -1] < 0).astype(np.int32)
-        if len(short):
-            comparison.run(comparison.all_pairs(short, comparison.points.everything()))
+        unfilled = np.flatnonzero(comparison.nearest[:, -1] < 0).astype(np.int32)
+        if len(unfilled):
+            comparison.run(comparison.all_pairs(unfilled, comparison.points.everything()))
 
     def resolve_clumps(self) -> None:
         """Search again, from an origin of its own, each clump that float32 saw as one point."""
         comparison = self._comparison
         squares = comparison.squares
-        points = comparison.nearest
+        nearest = comparison.nearest
         blurred = np.flatnonzero(squares[:, -1] == 0).astype(np.int32)
         if not len(blurred):
             return
-        firsts, clumps = np.unique(points[blurred, 0], return_inverse=True)
+        # Ties go to the lower index, so the lists of a clump all start with the same row.
+        firsts, clumps = np.unique(nearest[blurred, 0], return_inverse=True)
         origins = comparison.points.values(firsts)
         jobs = [
-            Job(rows, np.union1d(rows, points[rows]), origin)
-            for rows, origin in zip(_runs(clumps, blurred, len(firsts)), origins, strict=True)
+            Job(rows, np.union1d(rows, nearest[rows]), origin)
+            for rows, origin in zip(_split_by(clumps, blurred, len(firsts)), origins, strict=True)
         ]
         squares[blurred] = np.inf
-        points[blurred] = -1
+        nearest[blurred] = -1
         self._run(jobs, depth=0)
 
 
@@ -197,12 +207,13 @@ def search_cells(
     The points are taken in an order that depends on their values alone, and so does the result.
     """
     order, stand_ins = thinned_order(points, k)
-    table = RowView.of(points, order)
-    asked = table if queries is points else RowView.of(queries)
-    comparison = Comparison(table, asked, k, table.scale(), _ERROR, n_threads)
+    point_rows = RowView.of(points, order)
+    query_rows = point_rows if queries is points else RowView.of(queries)
+    comparison = Comparison(point_rows, query_rows, k, point_rows.scale(), _ERROR, n_threads)
     search = _CellSearch(comparison, recall, np.random.default_rng(seed))
-    members = table.everything()
-    search.fill(members if queries is points else asked.everything(), members, report=report)
+    all_points = point_rows.everything()
+    all_queries = all_points if queries is points else query_rows.everything()
+    search.fill(all_queries, all_points, report=report)
     if queries is points:
         search.resolve_clumps()
     search.complete()

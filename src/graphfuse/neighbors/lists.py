@@ -4,14 +4,14 @@ import numpy as np
 
 from graphfuse.kernels.lists import add_to_lists, drop_from_lists, measure_lists
 from graphfuse.kernels.threads import resolve_threads
-from graphfuse.neighbors.dynamic_tree import DynamicTree
+from graphfuse.neighbors.dynamic_tree import DynamicTree, Probe
 from graphfuse.neighbors.flat_index import FlatIndex
 from graphfuse.neighbors.search import drop_self, exact_search, quick_search
 from graphfuse.support.arrays import Floats, Indices, next_rows, padded, union
 from graphfuse.support.journal import Journal
 
 _LOCAL_SHARE = 0.05  # of the rows; for more changes, one search of everything is faster
-_LOCAL_IF_WIDE = 0.2  # since the tree then saves little
+_LOCAL_IF_WIDE = 0.2  # the same for wide rows, whose search of everything is slower
 _SPARE = 5  # candidates beyond the neighbours, so that losing one seldom needs a search
 _WIDE = 32  # features; a search of the tree then reads much of it
 _VERY_WIDE = 64  # features; products with all rows are then quicker than the tree
@@ -20,31 +20,35 @@ _JUMP = 0.05  # a row that moves further than this, in typical edge lengths, cou
 
 
 class NeighborLists:
-    """Lists some rows near each row, closest first, and knows that no other is within its reach.
+    """A list of at least k near rows for each row, closest first.
 
-    Empty places hold -1, and each list ends in one. A row that is not in use has the reach -1.
+    A row's reach is the distance within which its list is complete. Empty places hold -1, and each
+    list ends in one. A row that is not in use has the reach -1.
     """
 
     def __init__(
         self,
         points: Floats,
         k: int,
-        known: Indices,
+        nearest: Indices,
         n_jobs: int | None,
         reaches: Floats | None = None,
     ) -> None:
-        """Start from each row's nearest others. `points` stays the owner's, who may change it."""
+        """Start from each row's `nearest` others. `points` stays the owner's, who may change it.
+
+        Lists from an earlier search come with the `reaches` within which they are still complete.
+        """
         self.points = points
         self.k = k
         self._n_jobs = n_jobs
         self.lists = np.full((len(points), k + _SPARE + 1), -1, np.int32)
-        self.lists[:, : known.shape[1]] = known
+        self.lists[:, : nearest.shape[1]] = nearest
         self.distances = np.empty(self.lists.shape)
         measure_lists(points, self.lists, self.distances)
-        self.reaches = self.distances[:, max(known.shape[1] - 1, 0)].copy()
+        self.reaches = self.distances[:, max(nearest.shape[1] - 1, 0)].copy()
         self.is_used = np.ones(len(points), bool)
         self.n_searched = len(points)
-        if reaches is not None:  # the lists were searched earlier, and are complete only this far
+        if reaches is not None:
             self.reaches = reaches
             self.n_searched = 0
             beyond = self.distances > reaches[:, None]
@@ -64,19 +68,23 @@ class NeighborLists:
     def follow(
         self, points: Floats, previous: Indices, k: int, typical: float, *, is_exact: bool = True
     ) -> "NeighborLists":
-        """Return the lists of a whole new table, given each row's old place or -1."""
+        """Return the lists of a whole new table, given each row's old place or -1.
+
+        `typical` is the usual length of an edge, beside which a move is small or a jump.
+        """
         moves = np.linalg.norm(points - self.points.take(previous, axis=0), axis=1)
         jumped = (previous < 0) | (moves > _JUMP * typical)
         if k != self.k or np.count_nonzero(jumped) > _LOCAL_SHARE * len(points):
             return self.search(points, k, self._n_jobs, is_exact=is_exact)
         places = next_rows(np.where(jumped, -1, previous), len(self.points)).astype(np.int32)
-        known = places.take(self.lists.take(previous, axis=0)[:, :-1])
+        nearest = places.take(self.lists.take(previous, axis=0)[:, :-1])
         # The small moves may have brought any other row this much nearer.
         reaches = self.reaches[previous] - moves - moves.max(initial=0, where=~jumped)
-        new = NeighborLists(points, k, known, self._n_jobs, np.where(jumped, -1, reaches))
-        journal = Journal()
+        reaches[jumped] = -1
+        new = NeighborLists(points, k, nearest, self._n_jobs, reaches)
+        journal = Journal()  # never undone: an interrupt leaves the old lists as they are
         new._enter(journal, np.flatnonzero(jumped), np.empty(0, np.int64))
-        new._refill(journal, np.arange(len(points)))
+        new._refill(journal)
         return new
 
     def make_room(self, points: Floats) -> None:
@@ -94,30 +102,38 @@ class NeighborLists:
         """The share of the rows that may change before one search of everything is faster."""
         return _LOCAL_SHARE if self.points.shape[1] < _WIDE else _LOCAL_IF_WIDE
 
-    def derive(self) -> None:
-        """Forget the index, after an undo."""
+    def forget_index(self) -> None:
+        """Have the index built again when it is next used, as it must be after an undo."""
         self._index = None
 
     @property
     def index(self) -> DynamicTree | FlatIndex:
         """The index of the rows in use."""
         if self._index is None:
-            rows = np.flatnonzero(self.is_used)
-            if self.points.shape[1] >= _VERY_WIDE and len(rows):
-                self._index = FlatIndex.of(self.points, rows, self.reaches)
-            n_threads = resolve_threads(self._n_jobs)
-            self._index = self._index or DynamicTree(self.points, rows, self.reaches, n_threads)
+            self._index = self._build_index()
         return self._index
+
+    def _build_index(self) -> DynamicTree | FlatIndex:
+        rows = np.flatnonzero(self.is_used)
+        if self.points.shape[1] >= _VERY_WIDE and len(rows):
+            flat = FlatIndex.of(self.points, rows, self.reaches)
+            if flat is not None:
+                return flat
+        return DynamicTree(self.points, rows, self.reaches, resolve_threads(self._n_jobs))
+
+    def _listings(self, rows: Indices) -> Indices:
+        """Return the pairs of a row whose list may hold one of `rows`, and that one."""
+        d = self.points.shape[1]
+        if d < _WIDE or len(rows) * d < _WORTH_A_SCAN:
+            return self.index.probe(rows, 0).hits
+        is_wanted = np.zeros(len(self.points) + 1, bool)  # an empty place, -1, reads the last
+        is_wanted[rows] = True
+        found = np.flatnonzero(is_wanted.take(self.lists))
+        return np.column_stack([found // self.lists.shape[1], self.lists.take(found)])
 
     def remove(self, journal: Journal, rows: Indices) -> Indices:
         """Take rows out while `points` still holds them. Return the rows that listed them."""
-        if self.points.shape[1] >= _WIDE and len(rows) * self.points.shape[1] >= _WORTH_A_SCAN:
-            is_leaving = np.zeros(len(self.points) + 1, bool)  # -1 finds the last
-            is_leaving[rows] = True
-            found = np.flatnonzero(is_leaving.take(self.lists))
-            hits = np.column_stack([found // self.lists.shape[1], self.lists.take(found)])
-        else:
-            hits = self.index.probe(rows, 0)[2]
+        hits = self._listings(rows)
         self.index.remove(rows)
         owners = union(hits[:, 0])
         places = np.searchsorted(owners, hits[:, 0])
@@ -136,28 +152,35 @@ class NeighborLists:
         Returns the rows in use whose lists may have changed, ascending.
         """
         journal.write(self.is_used, rows, True)
-        if self._index and not self._index.add(rows, self.points.take(rows, axis=0)):
-            self._index = None
+        if self._index is not None:
+            has_room = self._index.add(rows, self.points.take(rows, axis=0))
+            if not has_room:
+                self.forget_index()
         shortened = shortened[self.is_used[shortened]]
-        short = shortened[self.lists[shortened, self.k - 1] < 0] if self.k else shortened[:0]
-        reached = self._enter(journal, rows, np.setdiff1d(short, rows, assume_unique=True))
+        too_short = np.setdiff1d(self._too_short(shortened), rows, assume_unique=True)
+        reached = self._enter(journal, rows, too_short)
         return union(rows, reached, shortened)
 
-    def _enter(self, journal: Journal, new: Indices, short: Indices) -> Indices:
+    def _too_short(self, rows: Indices) -> Indices:
+        """Return those of some rows whose lists have fewer than k left."""
+        if self.k == 0:
+            return rows[:0]
+        return rows[self.lists[rows, self.k - 1] < 0]
+
+    def _enter(self, journal: Journal, new: Indices, too_short: Indices) -> Indices:
         """Give new rows of the index their lists, and their places in the lists that reach them.
 
-        The same search gives new lists to some `short` rows.
+        The same search replaces the lists that are `too_short`. Returns the other rows whose lists
+        may have changed.
         """
-        rows = np.append(new, short)
+        rows = np.append(new, too_short)
         if not len(rows):
             return rows
-        self.index.set_reaches(short, np.full(len(short), -1.0))
-        lists, distances, hits, lengths = self.index.probe(rows, self.k + _SPARE)
-        is_new = ~np.isin(hits[:, 1], short)
-        hits = hits[is_new]
-        lengths = lengths[is_new]
-        self._write(journal, rows, lists, distances, distances[:, -2])
-        self.n_searched += len(rows)
+        self.index.set_reaches(too_short, np.full(len(too_short), -1.0))
+        found = self._search_index(journal, rows)
+        is_new = ~np.isin(found.hits[:, 1], too_short)  # old rows are in their lists already
+        hits = found.hits[is_new]
+        lengths = found.hit_distances[is_new]
         owners = union(hits[:, 0])
         places = np.searchsorted(owners, hits[:, 0])
         lists = self.lists.take(owners, axis=0)
@@ -167,23 +190,29 @@ class NeighborLists:
         self._write(journal, owners, lists, distances, reaches)
         return owners
 
-    def _refill(self, journal: Journal, rows: Indices) -> None:
-        """Search again for those of some rows that have fewer than k left."""
-        rows = rows[self.lists[rows, self.k - 1] < 0] if self.k else rows[:0]
-        if len(rows) > _LOCAL_SHARE * len(self.points) and self.is_used.all():
-            width = min(self.k + _SPARE + 1, len(self.points))
-            found = exact_search(
-                self.points, self.points[rows], width, resolve_threads(self._n_jobs)
-            )
-            known = self.lists[:, : width - 1].copy()
-            known[rows] = drop_self(found, rows)
-            fresh = NeighborLists(self.points, self.k, known, self._n_jobs)
-            self._write(
-                journal, rows, fresh.lists[rows], fresh.distances[rows], fresh.reaches[rows]
-            )
+    def _refill(self, journal: Journal) -> None:
+        """Search again for the rows whose lists are too short. All rows must be in use."""
+        rows = self._too_short(np.arange(len(self.points)))
+        if len(rows) > _LOCAL_SHARE * len(self.points):
+            self._search_table(journal, rows)
         elif len(rows):
-            lists, distances, *_ = self.index.probe(rows, self.k + _SPARE)
-            self._write(journal, rows, lists, distances, distances[:, -2])
+            self._search_index(journal, rows)
+
+    def _search_index(self, journal: Journal, rows: Indices) -> Probe:
+        """Give a few rows new lists, each of which reaches as far as its last row."""
+        found = self.index.probe(rows, self.k + _SPARE)
+        self._write(journal, rows, found.lists, found.distances, found.distances[:, -2])
+        self.n_searched += len(rows)
+        return found
+
+    def _search_table(self, journal: Journal, rows: Indices) -> None:
+        """Give many rows new lists, by a search that takes its queries together."""
+        width = min(self.k + _SPARE + 1, len(self.points))
+        found = exact_search(self.points, self.points[rows], width, resolve_threads(self._n_jobs))
+        nearest = self.lists[:, : width - 1].copy()
+        nearest[rows] = drop_self(found, rows)
+        fresh = NeighborLists(self.points, self.k, nearest, self._n_jobs)
+        self._write(journal, rows, fresh.lists[rows], fresh.distances[rows], fresh.reaches[rows])
         self.n_searched += len(rows)
 
     def _write(

@@ -9,25 +9,36 @@ import numpy as np
 from graphfuse.kernels.products import TILE, GatheredRows, LocalFrame, Scratch, compare
 from graphfuse.kernels.shortlists import Shortlists, rank_exactly
 from graphfuse.kernels.simd import LANES, has_wide_registers
-from graphfuse.support.arrays import Array, Floats, Indices, aligned_zeros
+from graphfuse.support.arrays import (
+    Array,
+    Floats,
+    Indices,
+    aligned_zeros,
+    median_row,
+    positive_median,
+    row_blocks,
+)
 from graphfuse.support.progress import Report
 from graphfuse.support.thread_pools import map_on_threads
 from graphfuse.support.validation import read_only
 
+SAFE_SIZES = 1e-100, 1e100  # of rows whose float64 squares neither underflow nor overflow
+_SPARE = 4  # candidates beyond those wanted: nearly always enough to make up for the rounding
+WIDE_SPARE = 64  # enough for most ties too
+
 _CACHED_VALUES = 100_000  # of the points in a job, which stay in a core's cache
-_MOST_POINTS = 512
+_MOST_POINTS = 512  # in a job
 _MOST_QUERIES = 8192  # in a job; Python sees Ctrl-C only between jobs
-_SAMPLE = 33  # rows that place the middle
+_RANKED_AT_ONCE = 1024  # queries
+_SAMPLE = 33  # rows that place the origin and the scale
 _SMALLEST_SIZE = 1e-290  # its inverse is finite
-_SPARE = 4  # candidates beyond those wanted, which nearly always outlast the rounding
-_RANKED_AT_ONCE = 1024
 
 
 class RowView(NamedTuple):
     """Some rows of a C-ordered float32 or float64 array, which is only ever read in blocks."""
 
     rows: Array
-    order: Indices  # the array's row for each of the table's
+    order: Indices  # the array's row for each of the view's
 
     @classmethod
     def of(cls, rows: Array, order: Indices | None = None) -> "RowView":
@@ -40,7 +51,7 @@ class RowView(NamedTuple):
         return np.arange(len(self.order), dtype=np.int32)
 
     def subset(self, indices: Indices) -> "RowView":
-        """Return the table of some rows."""
+        """Return the view of some of these rows."""
         return RowView(self.rows, self.order[indices])
 
     def values(self, indices: Indices | slice) -> Floats:
@@ -48,15 +59,13 @@ class RowView(NamedTuple):
         return self.rows.take(self.order[indices], axis=0).astype(np.float64, copy=False)
 
     def middle(self, indices: Indices) -> Floats:
-        """Return a point among some rows, which no wild one moves."""
-        sample = np.sort(self.values(spread(indices, _SAMPLE)), axis=0)
-        return sample[len(sample) // 2]
+        """Return an origin among some rows."""
+        return median_row(self.values(spread(indices, _SAMPLE)))
 
     def scale(self) -> float:
         """Return the power of two that gives a typical row a size near 1, seen from the middle."""
-        indices = self.everything()
-        sizes = abs(self.values(spread(indices, _SAMPLE)) - self.middle(indices)).max(axis=1)
-        typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+        sample = self.values(spread(self.everything(), _SAMPLE))
+        typical = positive_median(abs(sample - median_row(sample)).max(axis=1))
         return math.ldexp(1.0, -math.frexp(max(typical, _SMALLEST_SIZE))[1])
 
 
@@ -68,18 +77,27 @@ def spread(indices: Indices, count: int) -> Indices:
 
 
 def _pieces(indices: Indices, size: int) -> list[Indices]:
-    return [indices[start : start + size] for start in range(0, len(indices), size)]
+    return [indices[some] for some in row_blocks(len(indices), 1, size)]
 
 
-def _whole_vectors(count: int) -> int:
-    return -(-count // LANES) * LANES
+def whole_vectors(count: int) -> int:
+    """Round a number of values up to fill vectors."""
+    return math.ceil(count / LANES) * LANES
+
+
+def product_error(n_features: int) -> float:
+    """Bound the error of a squared distance from float32 products, as a share of the rows' squares.
+
+    It comes from rounding the two rows, and from summing their products.
+    """
+    return 2 * (n_features + 8) * float(np.finfo(np.float32).eps)
 
 
 class Job(NamedTuple):
     """Some queries, the points to compare them with, and an origin near those."""
 
-    askers: Indices
-    members: Indices
+    queries: Indices
+    points: Indices
     origin: Floats
 
 
@@ -98,59 +116,64 @@ class Comparison:
         error: float,
         n_threads: int,
     ) -> None:
-        """`error` is the share of the rows' squares that is taken off for their rounding."""
+        """Start empty lists with `width` places.
+
+        `error` is the share of the rows' squares that is taken off for their rounding.
+        """
         self.points = points
         self.queries = queries
         self.scale = scale
         self._n_threads = n_threads
         self._error = error
-        self.width = min(width, len(points.order))
-        shape = len(queries.order), _whole_vectors(self.width)
+        width = min(width, len(points.order))
+        shape = len(queries.order), whole_vectors(width)
         squares = aligned_zeros(shape, np.float32)
         squares.fill(np.inf)
-        listed = aligned_zeros(shape, np.int32)
-        listed.fill(-1)
-        self.lists = Shortlists(squares, listed, np.zeros(shape[0], np.int32), self.width)
-        n_pairs_of_panels = _CACHED_VALUES // (2 * LANES * points.rows.shape[1])
-        self._points_a_job = min(2 * LANES * max(n_pairs_of_panels, 1), _MOST_POINTS)
+        nearest = aligned_zeros(shape, np.int32)
+        nearest.fill(-1)
+        locks = np.zeros(len(queries.order), np.int32)
+        self.lists = Shortlists(squares, nearest, locks, width)
+        step = 2 * LANES  # the most points that the kernel takes at once
+        n_steps = max(_CACHED_VALUES // (step * points.rows.shape[1]), 1)
+        self._points_a_job = min(step * n_steps, _MOST_POINTS)
 
     @property
     def nearest(self) -> Indices:
         """Each query's list, nearest first. An empty place holds -1."""
-        return self.lists.points[:, : self.width]
+        return self.lists.points[:, : self.lists.width]
 
     @property
     def squares(self) -> Array:
         """The lists' squared distances, scaled and rounded down."""
-        return self.lists.squares[:, : self.width]
+        return self.lists.squares[:, : self.lists.width]
 
-    def of_other(self, points: RowView, queries: RowView, width: int) -> "Comparison":
+    def for_rows(self, points: RowView, queries: RowView, width: int) -> "Comparison":
         """Return a comparison of other rows of the same scale."""
         return Comparison(points, queries, width, self.scale, self._error, self._n_threads)
 
     def run(self, jobs: Sequence[Job], report: Report | None = None) -> None:
         """Make all comparisons of some jobs."""
         short_jobs = [
-            Job(askers, members, job.origin)
+            Job(queries, points, job.origin)
             for job in jobs
-            for members in _pieces(job.members, self._points_a_job)
-            for askers in _pieces(job.askers, _MOST_QUERIES)
+            for points in _pieces(job.points, self._points_a_job)
+            for queries in _pieces(job.queries, _MOST_QUERIES)
         ]
         for count, _ in enumerate(map_on_threads(self._compare, short_jobs, self._n_threads), 1):
             if report:
                 report(count / len(short_jobs))
 
-    def all_pairs(self, askers: Indices, members: Indices) -> list[Job]:
+    def all_pairs(self, queries: Indices, points: Indices) -> list[Job]:
         """Return the jobs that compare some queries with each of some points."""
-        origin = self.points.middle(members)
-        if self.queries is not self.points or askers is not members:
-            return [Job(askers, members, origin)]
-        size = self._points_a_job
-        starts = range(0, len(members), size)
-        return [Job(members[start:], members[start : start + size], origin) for start in starts]
+        origin = self.points.middle(points)
+        if self.queries is not self.points or queries is not points:
+            return [Job(queries, points, origin)]
+        # A comparison serves both its rows, so half of the pairs are enough.
+        blocks = row_blocks(len(points), 1, self._points_a_job)
+        return [Job(points[block.start :], points[block], origin) for block in blocks]
 
     def _compare(self, job: Job) -> None:
-        n_points = _whole_vectors(len(job.members))
+        n_points = whole_vectors(len(job.points))
         d = self.points.rows.shape[1]
         scratch = Scratch(
             panels=aligned_zeros((n_points // LANES, d, LANES), np.float32),
@@ -160,8 +183,8 @@ class Comparison:
             query_squares=np.zeros(TILE, np.float32),
             found=np.empty(2 * TILE * LANES, np.float32),
         )
-        queries = GatheredRows(self.queries.rows, self.queries.order, job.askers)
-        points = GatheredRows(self.points.rows, self.points.order, job.members)
+        queries = GatheredRows(self.queries.rows, self.queries.order, job.queries)
+        points = GatheredRows(self.points.rows, self.points.order, job.points)
         frame = LocalFrame(job.origin, self.scale, self._error)
         is_mutual = self.queries is self.points
         panels_at_once = 2 if has_wide_registers() else 1
@@ -176,27 +199,37 @@ class Ranking(NamedTuple):
 
 
 def search_products(
-    points: Array, queries: Array, k: int, n_threads: int, spare: int = _SPARE
+    points: Array,
+    queries: Array,
+    k: int,
+    n_threads: int,
+    *,
+    spare: int = _SPARE,
+    scale: float | None = None,
 ) -> Ranking:
-    """Compare all pairs, and rank the best `k` and some to `spare` by their float64 distances."""
-    table = RowView.of(points)
-    asked = table if queries is points else RowView.of(queries)
-    # A bound on the error of rounding two rows and of summing their products.
-    error = 2 * (points.shape[1] + 8) * float(np.finfo(np.float32).eps)
-    comparison = Comparison(table, asked, k + spare, table.scale(), error, n_threads)
-    members = table.everything()
-    askers = members if queries is points else asked.everything()
-    comparison.run(comparison.all_pairs(askers, members))
+    """Compare all pairs, and rank the best `k` and some to `spare` by their float64 distances.
+
+    A caller that has the points' `RowView.scale` passes it.
+    """
+    point_rows = RowView.of(points)
+    query_rows = point_rows if queries is points else RowView.of(queries)
+    scale = scale or point_rows.scale()
+    error = product_error(points.shape[1])
+    comparison = Comparison(point_rows, query_rows, k + spare, scale, error, n_threads)
+    all_points = point_rows.everything()
+    all_queries = all_points if queries is points else query_rows.everything()
+    comparison.run(comparison.all_pairs(all_queries, all_points))
 
     def rank(some: Indices) -> Ranking:
         squares = np.empty((len(some), k + 1))
         nearest = np.empty(squares.shape, np.int32)
         is_sure = np.empty(len(some), bool)
         lists = comparison.lists
-        scale = comparison.scale
-        rank_exactly(table.rows, asked.rows, some, lists, scale, squares, nearest, is_sure)
+        rank_exactly(
+            point_rows.rows, query_rows.rows, some, lists, scale, squares, nearest, is_sure
+        )
         return Ranking(nearest[:, :k], is_sure)
 
-    parts = list(map_on_threads(rank, _pieces(askers, _RANKED_AT_ONCE), n_threads))
+    parts = list(map_on_threads(rank, _pieces(all_queries, _RANKED_AT_ONCE), n_threads))
     nearest = np.concatenate([part.nearest for part in parts])
     return Ranking(nearest, np.concatenate([part.is_sure for part in parts]))

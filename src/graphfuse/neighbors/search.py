@@ -8,42 +8,44 @@ import numpy as np
 
 from graphfuse.kernels.threads import pool_is_inherited, thread_team
 from graphfuse.neighbors.cells import search_cells
-from graphfuse.neighbors.costs import FEW_FEATURES, WIDE_SPARE, SearchMethod, quickest_search
+from graphfuse.neighbors.costs import (
+    SearchMethod,
+    SearchPlan,
+    is_small,
+    needs_descent,
+    quickest_compiled_search,
+    quickest_search,
+)
 from graphfuse.neighbors.kdtree import search_tree
-from graphfuse.neighbors.products import search_products
+from graphfuse.neighbors.products import WIDE_SPARE, search_products
 from graphfuse.preprocessing.duplicates import thin_copies
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import (
+    Array,
+    Floats,
+    Indices,
+    positive_median,
+    row_blocks,
+    sample_rows,
+)
 from graphfuse.support.progress import Report
 
-# The switch points; docs/performance.md has the measurements behind them.
-_SMALL = 50_000  # values; so little data does not repay compiling, or even loading, a kernel
-_COPIES_WHEN_SMALL = 200  # SciPy's tree compares all copies of a row with each other
-_SLOW_IN_SCIPY = 400, 5  # rows and features, from which its tree takes a fifth of a small fit
-_EXACT_WORK = 4e12  # n² d: over a minute, if the tree finds no structure in the data
+_COPIES_WHEN_SMALL = 200  # of a row; comparing so few with each other is quicker than thinning
+_QUERIES_FOR_THREADS = 2000  # SciPy's threads are not worth starting for fewer
+_DIFFERENCES_AT_ONCE = 1 << 18
 
 _RECALL = 0.95  # that the cells aim for; hardly a cluster changes beside the exact graph
 _RECALL_OF_NEAREST = 0.98  # for a query that has only one
 
-_WILDEST = 1e12  # typical rows; float32 still holds the squares
+# NN-descent works in float32.
+_FARTHEST = 1e12  # times a typical row's size; float32 still holds the squares
 _RESOLVED = 1e-5  # of a row's size: float32 cannot rank neighbours that are nearer
-
-
-def is_small(points: Floats) -> bool:
-    """Tell whether SciPy's tree is the faster one."""
-    return points.size <= _SMALL
-
-
-def needs_descent(points: Floats) -> bool:
-    """Tell whether an exact search may take too long."""
-    return points.shape[1] > FEW_FEATURES and len(points) * points.size > _EXACT_WORK
 
 
 def distances_to(queries: Floats, points: Floats, candidates: Indices) -> Floats:
     """Return the distance from each query to each of its candidates, from their differences."""
     distances = np.empty(candidates.shape)
-    step = max(1, 2**18 // (candidates.shape[1] * points.shape[1]))
-    for start in range(0, len(queries), step):
-        rows = slice(start, start + step)
+    values_a_query = candidates.shape[1] * points.shape[1]
+    for rows in row_blocks(len(queries), values_a_query, _DIFFERENCES_AT_ONCE):
         differences = np.subtract(
             points.take(candidates[rows], axis=0), queries[rows, None], dtype=np.float64
         )
@@ -51,107 +53,132 @@ def distances_to(queries: Floats, points: Floats, candidates: Indices) -> Floats
     return np.sqrt(distances, out=distances)
 
 
-def closest_first(candidates: Indices, distances: Floats, k: int) -> tuple[Indices, Floats]:
-    """Keep each row's `k` closest candidates, in order."""
-    order = np.argsort(distances, axis=1, kind="stable")[:, :k]
-    return np.take_along_axis(candidates, order, 1), np.take_along_axis(distances, order, 1)
-
-
-def _search_small(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
+def _search_by_scipy(points: Floats, queries: Floats, k: int, n_threads: int) -> Indices:
     from scipy.spatial import KDTree
 
     tree = KDTree(points, leafsize=16, balanced_tree=False)
     # In the tree's own order, consecutive queries visit the same leaves.
     order = tree.indices if queries is points else slice(None)
     nearest = np.empty((len(queries), k), np.int64)
-    workers = n_threads if len(queries) > 2000 else 1
+    workers = n_threads if len(queries) > _QUERIES_FOR_THREADS else 1
     nearest[order] = tree.query(queries[order], k, workers=workers)[1].reshape(-1, k)
     return nearest
 
 
-def _search_in_float64(points: Array, queries: Array, k: int, n_threads: int) -> Indices:
-    exact = np.asarray(points, np.float64)
-    asked = exact if queries is points else np.asarray(queries, np.float64)
-    return search_tree(exact, asked, k, n_threads)
+def _search_by_tree(points: Array, queries: Array, k: int, n_threads: int) -> Indices:
+    """Search our own tree, which takes float64 rows."""
+    is_mutual = queries is points
+    points = np.asarray(points, np.float64)
+    queries = points if is_mutual else np.asarray(queries, np.float64)
+    return search_tree(points, queries, k, n_threads)
 
 
-def _search_large(points: Array, queries: Array, k: int, n_threads: int) -> Indices:
-    if quickest_search(points, queries, k, is_exact=True) is SearchMethod.TREE:
-        return _search_in_float64(points, queries, k, n_threads)
-    nearest, is_sure = search_products(points, queries, k, n_threads)
+def _search_by_products(
+    points: Array, queries: Array, k: int, n_threads: int, scale: float | None
+) -> Indices:
+    """Where rounding leaves a list in doubt, try more candidates, and then the tree."""
+    nearest, is_sure = search_products(points, queries, k, n_threads, scale=scale)
     unsure = np.flatnonzero(~is_sure)
     if len(unsure):
-        nearest[unsure], is_sure = search_products(
-            points, queries[unsure], k, n_threads, WIDE_SPARE
+        again = search_products(
+            points, queries[unsure], k, n_threads, spare=WIDE_SPARE, scale=scale
         )
-        unsure = unsure[~is_sure]
+        nearest[unsure] = again.nearest
+        unsure = unsure[~again.is_sure]
     if len(unsure):
-        nearest[unsure] = _search_in_float64(points, queries[unsure], k, n_threads)
+        nearest[unsure] = _search_by_tree(points, queries[unsure], k, n_threads)
     return nearest
 
 
-def exact_search(points: Array, queries: Array, k: int, n_threads: int) -> Indices:
-    """Return each query's `k` nearest points, closest first. Rows are float32 or float64."""
-    search = _search_small if is_small(points) else _search_large
+def _search_by(plan: SearchPlan, points: Array, queries: Array, k: int, n_threads: int) -> Indices:
+    if plan.method is SearchMethod.SCIPY:
+        return _search_by_scipy(points, queries, k, n_threads)
+    if plan.method is SearchMethod.TREE:
+        return _search_by_tree(points, queries, k, n_threads)
+    return _search_by_products(points, queries, k, n_threads, plan.scale)
+
+
+def exact_search(
+    points: Array, queries: Array, k: int, n_threads: int, plan: SearchPlan | None = None
+) -> Indices:
+    """Return each query's `k` nearest points, closest first. Rows are float32 or float64.
+
+    A caller that has already chosen an exact search passes its `plan`.
+    """
+    # Every search would compare all copies of a row with each other, though a list takes only k.
     thinned = thin_copies(points, max(k, _COPIES_WHEN_SMALL) if is_small(points) else k)
     if thinned is None:
-        return search(points, queries, k, n_threads)
-    kept, stand_ins = thinned
-    fewer = points.take(kept, axis=0)
-    found = search(fewer, fewer if queries is points else queries, k, n_threads)
-    nearest = kept.astype(found.dtype).take(found)
-    return nearest.take(stand_ins, axis=0) if queries is points else nearest
+        plan = plan or quickest_search(points, queries, k, is_exact=True)
+        return _search_by(plan, points, queries, k, n_threads)
+
+    kept_points = points.take(thinned.kept, axis=0)
+    kept_queries = kept_points if queries is points else queries
+    if is_small(points):
+        plan = plan or quickest_search(points, queries, k, is_exact=True)
+    else:  # the rows that are left may suit another search, but ties must still go by index
+        plan = quickest_compiled_search(kept_points, kept_queries, k, is_exact=True)
+    found = _search_by(plan, kept_points, kept_queries, k, n_threads)
+    nearest = thinned.kept.astype(found.dtype).take(found)
+    return nearest.take(thinned.stand_ins, axis=0) if queries is points else nearest
 
 
 def quick_search(
     points: Array, queries: Array, k: int, n_threads: int, report: Report | None = None
 ) -> Indices:
     """Return `k` near points for each query: the nearest, unless cells are clearly quicker."""
-    if is_small(points):
-        n_rows, n_features = _SLOW_IN_SCIPY
-        if queries is points and len(points) >= n_rows and points.shape[1] >= n_features:
-            return _search_in_float64(points, points, k, n_threads)
-    elif quickest_search(points, queries, k, is_exact=False) is SearchMethod.CELLS:
-        recall = _RECALL_OF_NEAREST if k == 1 else _RECALL
-        return search_cells(points, queries, k, recall, 0, n_threads, report)
-    return exact_search(points, queries, k, n_threads)
+    plan = quickest_search(points, queries, k, is_exact=False)
+    if plan.method is not SearchMethod.CELLS:
+        return exact_search(points, queries, k, n_threads, plan)
+    recall = _RECALL_OF_NEAREST if k == 1 else _RECALL
+    return search_cells(points, queries, k, recall, 0, n_threads, report)
 
 
-def _descent_search(points: Floats, k: int, seed: int, n_threads: int) -> Indices:
+def _in_float32(points: Floats) -> tuple[Array, Floats]:
+    """Return centred and scaled rows, and each one's size before the scaling.
+
+    The typical row sets the origin and the unit, so that an outlier rounds no other row away.
+    """
+    offsets = points - np.median(sample_rows(points, 1000), axis=0)
+    sizes = abs(offsets).max(axis=1)
+    unit = positive_median(sizes)
+    offsets.clip(-_FARTHEST * unit, _FARTHEST * unit, out=offsets)
+    offsets /= unit
+    return offsets.astype(np.float32), sizes
+
+
+def _search_by_descent(points: Floats, k: int, seed: int, n_threads: int) -> Indices:
+    """Rank NN-descent's candidates in float64, and search exactly where it has failed."""
     from pynndescent import NNDescent
 
-    # It works in float32, so the typical row sets the origin and the unit, and not a wild one.
-    offsets = points - np.median(points[:: max(1, len(points) // 1000)], axis=0)
-    sizes = abs(offsets).max(axis=1)
-    unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-    single = (offsets.clip(-_WILDEST * unit, _WILDEST * unit, out=offsets) / unit).astype(
-        np.float32
-    )
-    del offsets
+    rounded, sizes = _in_float32(points)
     with thread_team(n_threads), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to correctly find")  # such rows are redone below
         wider = min(max(2 * k, 30), len(points) - 1)  # its recall is poor with short lists
-        index = NNDescent(single, n_neighbors=wider, random_state=seed, n_jobs=n_threads)
+        index = NNDescent(rounded, n_neighbors=wider, random_state=seed, n_jobs=n_threads)
     candidates = np.sort(index.neighbor_graph[0], axis=1).astype(np.int64)
     distances = distances_to(points, points, candidates)
-    distances[np.diff(candidates, axis=1, prepend=-1) == 0] = np.inf  # failures and repeats
-    nearest, distances = closest_first(candidates, distances, k)
-    failed = np.isinf(distances[:, -1]) | (distances[:, -1] < _RESOLVED * sizes)
-    failed &= distances[:, -1] > 0
-    if failed.any():
-        nearest[failed] = exact_search(points, points[failed], k, n_threads)
+    is_void = np.diff(candidates, axis=1, prepend=-1) == 0  # a repeat, or the -1 of a failure
+    distances[is_void] = np.inf
+    best = np.argsort(distances, axis=1, kind="stable")[:, :k]
+    nearest = np.take_along_axis(candidates, best, axis=1)
+    to_last = distances[np.arange(len(points)), best[:, -1]]
+    is_unresolved = (to_last > 0) & (to_last < _RESOLVED * sizes)
+    has_failed = np.isinf(to_last) | is_unresolved
+    if has_failed.any():
+        nearest[has_failed] = exact_search(points, points[has_failed], k, n_threads)
     return nearest
 
 
 def drop_self(nearest: Indices, rows: Indices) -> Indices:
     """Remove each row from its own list, by index: among repeated rows it need not be first."""
     others = nearest[:, 1:]
-    odd = np.flatnonzero(nearest[:, 0] != rows)
-    if len(odd):
-        lists = nearest.take(odd, axis=0)
-        is_past = np.logical_or.accumulate(lists[:, :-1] == rows[odd, None], axis=1)
+    misplaced = np.flatnonzero(nearest[:, 0] != rows)
+    if len(misplaced):
+        lists = nearest.take(misplaced, axis=0)
+        # Entries after the row itself move up. A list that lacks the row loses its last.
+        moves_up = np.logical_or.accumulate(lists[:, :-1] == rows[misplaced, None], axis=1)
         others = others.copy()
-        others[odd] = np.where(is_past, lists[:, 1:], lists[:, :-1])
+        others[misplaced] = np.where(moves_up, lists[:, 1:], lists[:, :-1])
     return others
 
 
@@ -169,7 +196,7 @@ def nearest_others(
             method = "nndescent"
     # NN-descent needs room to search in, and has no serial build for a forked child.
     if method == "nndescent" and n > 4 * (k + 1) and not pool_is_inherited():
-        nearest = _descent_search(points, k + 1, seed, n_threads)
+        nearest = _search_by_descent(points, k + 1, seed, n_threads)
     elif method == "approximate":
         nearest = search_cells(points, points, k + 1, _RECALL, seed, n_threads, report)
     elif method == "quick":
