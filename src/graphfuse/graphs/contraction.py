@@ -25,7 +25,7 @@ class Contraction(NamedTuple):
         edges, sums, crossing, sources, is_along = coarsen.contract_edges(
             heads, tails, weights, groups, n_groups
         )
-        # These are views of arrays with room for every edge.
+        # Copy the views of arrays that have room for every edge, so that those are freed.
         return cls(edges.copy(), sums.copy(), crossing.copy(), sources, is_along)
 
     @staticmethod
@@ -50,7 +50,7 @@ def pool_rows(rows: Floats, masses: Floats, groups: Indices) -> tuple[Floats, Fl
 class ContractedGraph(NamedTuple):
     """The graph that is left after some nodes have fused."""
 
-    parents: Indices  # the cluster of each node of the stage before
+    parents: Indices  # the node here for each node of the graph that was contracted
     means: Floats
     masses: Floats
     edges: Indices
@@ -66,7 +66,7 @@ class ContractedGraph(NamedTuple):
         return cls(groups, means, totals, merged, sums)
 
     def contract(self, groups: Indices) -> "ContractedGraph":
-        """Return the graph of some groups of this stage's nodes."""
+        """Return the graph of some groups of this graph's nodes."""
         return ContractedGraph.of(self.means, self.masses, self.edges, self.weights, groups)
 
 

@@ -125,10 +125,10 @@ class Graph(Versioned, HoldsArrays):
         entries = scipy.sparse.coo_array(matrix, dtype=np.float64)
         is_bad = ~np.isfinite(entries.data) | (entries.data < 0)
         if is_bad.any():
-            k = is_bad.argmax()
+            first = is_bad.argmax()
             raise ValueError(
                 "S must hold finite, non-negative weights, "
-                f"but S[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}"
+                f"but S[{entries.row[first]}, {entries.col[first]}] is {entries.data[first]}"
             )
         rows = entries.tocsr()
         upper = scipy.sparse.triu(rows.maximum(rows.T), k=1, format="csr").tocoo()
@@ -225,11 +225,14 @@ def grid_graph(shape: int | Sequence[int]) -> Graph:
     n_nodes = math.prod(sizes)
     require_memory(48 * n_nodes * len(sizes), f"a grid of shape {tuple(sizes)}")
     cells = np.arange(n_nodes).reshape(sizes)
-    along_axes = [
-        np.column_stack([np.delete(cells, -1, axis).ravel(), np.delete(cells, 0, axis).ravel()])
-        for axis in range(len(sizes))
-    ]
+    along_axes = [_edges_along(cells, axis) for axis in range(len(sizes))]
     return Graph(np.concatenate(along_axes), n_nodes=n_nodes)
+
+
+def _edges_along(cells: Indices, axis: int) -> Indices:
+    all_but_last = np.delete(cells, -1, axis)
+    all_but_first = np.delete(cells, 0, axis)
+    return np.column_stack([all_but_last.ravel(), all_but_first.ravel()])
 
 
 def given_graph(connectivity: Any, rows: Any) -> Graph | None:

@@ -25,7 +25,7 @@ class Interpolation(NamedTuple):
     def of(
         cls, nodes: Floats, queries: Floats, k: int, typical: float, weighting: str, n_threads: int
     ) -> "Interpolation":
-        """Search the nodes' coordinates."""
+        """Find each query's `k` nearest nodes. `typical` is the graph's `typical_edge`."""
         nearest = exact_search(nodes, queries, min(k, len(nodes)), n_threads)
         weights = weigh(distances_to(queries, nodes, nearest).ravel(), typical, weighting)
         return cls(nearest, weights.reshape(nearest.shape))

@@ -8,19 +8,18 @@ import numpy as np
 
 from graphfuse.graphs.components import label_components
 from graphfuse.graphs.weights import edge_lengths
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, median_row, sample_rows
 
 _ROUNDINGS = (1e-4, 1e-5, 1e-6)  # of the data's radius: from four decimals to float32
 _LEAST_SHARE = 0.001  # of the edges; fewer copies change no cluster, and are not worth a new search
-_BREAK = 10
+_BREAK = 10  # the factor in length, and in the number of edges, that makes a break in scale
 _SAMPLE = 10_000  # edges
 
 
 def _radius(rows: Floats) -> float:
-    """Return a distance from the middle that is past most rows, but not past a wild one."""
-    some = rows[:: max(1, len(rows) // 100)].astype(np.float64)
-    middle = np.sort(some, axis=0)[len(some) // 2]
-    distances = np.sort(np.linalg.norm(some - middle, axis=1))
+    """Return a distance from the middle that is past most rows, but not past an outlier."""
+    sample = sample_rows(rows, 100).astype(np.float64)
+    distances = np.sort(np.linalg.norm(sample - median_row(sample), axis=1))
     return float(distances[len(distances) * 9 // 10])
 
 
@@ -29,8 +28,10 @@ def find_near_copies(rows: Floats, edges: Indices, lengths: Floats | None = None
 
     A caller that has the edges' `lengths` saves measuring them.
     """
-    step = max(1, len(edges) // _SAMPLE)
-    sampled = edge_lengths(edges[::step], rows) if lengths is None else lengths[::step]
+    if lengths is None:
+        sampled = edge_lengths(sample_rows(edges, _SAMPLE), rows)
+    else:
+        sampled = sample_rows(lengths, _SAMPLE)
     for limit in _radius(rows) * np.array(_ROUNDINGS):
         n_short = np.count_nonzero(sampled <= limit)
         if n_short <= _LEAST_SHARE * len(sampled):
@@ -40,9 +41,9 @@ def find_near_copies(rows: Floats, edges: Indices, lengths: Floats | None = None
             continue
         if lengths is None:
             lengths = edge_lengths(edges, rows)
-        copies = label_components(edges, len(rows), lengths > limit)
+        copies = label_components(edges, len(rows), cut=lengths > limit)
         firsts = np.unique(copies, return_index=True)[1][copies]
-        spokes = np.column_stack([np.arange(len(rows)), firsts])
-        if edge_lengths(spokes, rows).max() <= 2 * limit:  # or they form a chain
+        to_firsts = edge_lengths(np.column_stack([np.arange(len(rows)), firsts]), rows)
+        if to_firsts.max() <= 2 * limit:  # otherwise short edges form a chain, and no clump
             return copies
     return None

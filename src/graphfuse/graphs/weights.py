@@ -13,7 +13,7 @@ _LIGHTEST = 1e-8  # a Gaussian weight that underflowed would cut an outlier off
 
 
 def _median(values: Floats) -> float:
-    """NumPy's own selects two ranks at once, which it does without vector instructions."""
+    """Return `np.median`, but sooner: that selects two ranks, with no vector instructions."""
     half = values.size // 2
     ranked = np.partition(values, half, axis=None)
     if values.size % 2:
@@ -35,7 +35,8 @@ def weigh(lengths: Floats, typical: float, weighting: str) -> Floats:
     if weighting == "inverse":
         weights = np.maximum(lengths, _SHORTEST * typical)
         return np.divide(typical, weights, out=weights)
-    return np.maximum(np.exp(-0.5 * np.minimum(lengths / typical, 10) ** 2), _LIGHTEST)
+    weights = np.exp(-0.5 * np.minimum(lengths / typical, 10) ** 2)  # the square must not overflow
+    return np.maximum(weights, _LIGHTEST, out=weights)
 
 
 def edge_lengths(edges: Indices, points: Floats, p: float = 2.0, n_threads: int = 1) -> Floats:
@@ -43,9 +44,8 @@ def edge_lengths(edges: Indices, points: Floats, p: float = 2.0, n_threads: int 
     lengths = np.empty(len(edges))
     edges = np.ascontiguousarray(edges, dtype=np.int32)
     columns = columns_of(points.shape[1])
-    no_dual = np.empty((0, 0))
+    no_dual = np.empty((0, 0))  # with a dual, the kernel would also write each edge's gap
+    no_gaps = np.empty(0)
     for some in row_blocks(len(edges), points.shape[1], _VALUES_A_CALL):
-        measure_edges(
-            n_threads, columns, edges[some], points, no_dual, p, lengths[some], lengths[:0]
-        )
+        measure_edges(n_threads, columns, edges[some], points, no_dual, p, lengths[some], no_gaps)
     return lengths
