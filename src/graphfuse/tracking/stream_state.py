@@ -217,7 +217,7 @@ class StreamState:
         """Forget what was worked out from the arrays, after an undo."""
         self.scatter = None
         if self.edges is not None:
-            self.edges.neighbors.derive()
+            self.edges.neighbors.forget_index()
 
     def is_small_edit(self, edit: Edit) -> bool:
         """Tell whether an edit is small enough to be made in place."""
