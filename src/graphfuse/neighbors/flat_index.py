@@ -3,8 +3,8 @@
 It serves as `DynamicTree` does, whose boxes rule little out in so many columns.
 
 The search in `products.py` cannot take its place. That one rounds and transposes all points on each
-call, which costs several times as much as comparing them with the few rows of an update. And it
-keeps a fixed number of neighbours for a query, so it cannot list all the rows that reach one.
+call, which costs more than comparing them with the few rows of an update. And its lists have a
+fixed length, so it cannot find all the rows whose own lists reach a query.
 """
 
 import functools

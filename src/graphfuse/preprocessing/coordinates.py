@@ -80,9 +80,10 @@ def _require_directions(name: str, rows: Any) -> None:
     if is_sparse(rows):
         has_direction = np.diff(rows.indptr) > 0
     else:
-        has_direction = np.empty(len(rows), bool)
+        has_direction = abs(rows[:, 0]) > 0  # which nearly always settles it
         for some in row_blocks(*rows.shape):
-            has_direction[some] = (abs(rows[some]) > 0).any(axis=1)
+            if not has_direction[some].all():
+                has_direction[some] = (abs(rows[some]) > 0).any(axis=1)
     if not has_direction.all():
         row = has_direction.argmin()
         raise ValueError(

@@ -6,6 +6,8 @@ import numpy as np
 
 from graphfuse.support.arrays import Array, Floats, Indices, row_blocks
 
+_HASHED_COLUMNS = 8
+
 
 def sort_rows(rows: Floats) -> tuple[Indices, Array]:
     """Return an order that depends on the values alone, and which of its rows start a new value.
@@ -67,10 +69,24 @@ def thinned_order(rows: Array, most: int) -> Thinned:
     return _thin(rows, most, keeps_order=False)
 
 
+def _has_repeats(values: Array, most: int) -> bool:
+    values = np.sort(values)
+    return bool((values[most:] == values[:-most]).any())
+
+
+def _may_repeat(rows: Array, most: int) -> bool:
+    """Tell, much sooner than `sort_rows` would, whether a row may have over `most` copies."""
+    if not _has_repeats(rows[:, 0], most):
+        return False
+    hashes = np.zeros(len(rows))
+    for place, column in enumerate(rows.T[:_HASHED_COLUMNS]):
+        hashes += column.astype(np.float64) * np.pi**place
+    return _has_repeats(hashes, most)
+
+
 def thin_copies(rows: Array, most: int) -> Thinned | None:
     """Keep only the first `most` copies of each row, in their order; or return None to keep all."""
-    column = np.sort(rows[:, 0])
-    if not (column[most:] == column[:-most]).any():  # not even the first column repeats so often
+    if not _may_repeat(rows, most):
         return None
     thinned = _thin(rows, most, keeps_order=True)
     return None if len(thinned.kept) == len(rows) else thinned

@@ -225,7 +225,7 @@ def finite_copy(name: str, array: Array) -> Floats:
 def _finite_table(name: str, array: Array, dtype: np.dtype, copy: bool) -> Array:
     """Check and convert rows in blocks, between which Ctrl-C is seen, however slow a file is."""
     if copy or array.dtype != dtype or not array.flags.c_contiguous:
-        require_memory(dtype.itemsize * array.size, f"a {dtype} copy of {name}")
+        require_memory(dtype.itemsize * array.size, f"a float{8 * dtype.itemsize} copy of {name}")
         table = np.empty(array.shape, dtype)
     else:
         table = array
