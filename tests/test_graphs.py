@@ -13,10 +13,14 @@ from sklearn.metrics import pairwise_distances
 from truth import blobs
 
 import graphfuse as gf
+from graphfuse.graphs import knn
 from graphfuse.graphs.evolving import GraphSeries
-from graphfuse.neighbors import pairwise, search
+from graphfuse.neighbors import costs, pairwise, search
 from graphfuse.neighbors.kdtree import search_tree
+from graphfuse.neighbors.lists import NeighborLists
 from graphfuse.preprocessing import coordinates, duplicates
+from graphfuse.preprocessing.imputation import fill_from_neighbors
+from graphfuse.support.journal import Journal
 
 
 def naive_edges(points, k):
@@ -291,3 +295,123 @@ def test_a_damaged_sparse_matrix_is_refused(make):
     matrix.indptr[2] = 10**9
     with pytest.raises(ValueError, match="damaged sparse matrix"):
         make(matrix)
+
+
+class NetcdfVariable:
+    """Like the real one, it gives a masked array only when it is indexed."""
+
+    set_auto_mask = None
+
+    def __getitem__(self, _):
+        return np.ma.masked_equal([1.0, -9999.0], -9999)
+
+
+POINTS = blobs(8, 2)
+REFUSED = {
+    "n_nodes must be at most": lambda: gf.Graph([[0, 1]], n_nodes=2**31),
+    "not booleans": lambda: gf.Graph([[True, False]]),
+    "edges must hold real numbers, not None": lambda: gf.Graph(None),
+    "edges is a sparse matrix": lambda: gf.Graph(scipy.sparse.eye(2)),
+    "S must hold real numbers": lambda: gf.Graph.from_sparse(1j * scipy.sparse.eye(2)),
+    "points must hold real numbers": lambda: gf.knn_graph(1j * scipy.sparse.eye(2)),
+    "points must be a non-empty table": lambda: gf.knn_graph(scipy.sparse.csr_array((3, 0))),
+    "points has masked entries": lambda: gf.knn_graph(NetcdfVariable()),
+    "at least one axis": lambda: gf.grid_graph([]),
+    "connectivity is not a valid": lambda: gf.ConvexClustering(connectivity=POINTS).fit(POINTS),
+    "connectivity has 3 nodes": lambda: gf.ConvexClustering(connectivity=np.eye(3)).fit(POINTS),
+    "1 columns where it had 2": lambda: gf.EvolvingGraph(POINTS).update(POINTS[:, 0]),
+    r"previous_rows must have shape \(8,\)": lambda: gf.EvolvingGraph(POINTS).update(POINTS, [0]),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_to_a_graph_is_named(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        REFUSED[message]()
+
+
+@pytest.mark.parametrize("convert", [scipy.sparse.csr_array, np.ma.array])
+def test_other_kinds_of_array_give_the_same_graph(convert):
+    points = blobs(40, 3)
+    assert edge_set(gf.knn_graph(convert(points), 3)) == naive_edges(points, 3)
+    assert edge_set(gf.EvolvingGraph(convert(points), 3).graph) == naive_edges(points, 3)
+
+
+@pytest.mark.parametrize("state", [None, np.random.default_rng(0), np.random.RandomState(0)])
+def test_each_kind_of_random_state_connects(state):
+    points = np.array([0, 1, 10, 11.0])
+    graph = gf.knn_graph(points, 1, connect=True, random_state=state)
+    assert graph.edges.tolist() == [[0, 1], [2, 3], [1, 2]]
+
+
+def test_a_connected_graph_needs_no_bridge():
+    points = np.arange(5.0)[:, None] ** 2
+    graph = gf.knn_graph(points, 1)
+    assert knn.connected_within(graph, points, 1, "inverse", None) is graph
+
+
+def test_auto_turns_to_nn_descent_for_much_work(monkeypatch):
+    sizes = []
+
+    def descent(data, n_neighbors, **_):
+        sizes.append(len(data))
+        nearest = np.argsort(cdist(data, data), axis=1)[:, :n_neighbors]
+        return types.SimpleNamespace(neighbor_graph=(nearest, None))
+
+    monkeypatch.setitem(sys.modules, "pynndescent", types.SimpleNamespace(NNDescent=descent))
+    monkeypatch.setattr(costs, "_EXACT_WORK", 100**2 * 12)
+    for n in (100, 101):
+        points = blobs(n, 12)
+        assert edge_set(gf.knn_graph(points, 5)) == naive_edges(points, 5)
+    assert sizes == [101]
+
+
+def test_a_small_quick_search_leaves_surplus_copies_out(monkeypatch):
+    sizes = []
+
+    def counted(points, *rest):
+        sizes.append(len(points))
+        return search_tree(points, *rest)
+
+    monkeypatch.setattr(search, "search_tree", counted)
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(900, 5))
+    points[rng.permutation(900)[:800]] = 0.25
+    expected = np.argsort(cdist(points, points), axis=1, kind="stable")[:, :6]
+    np.testing.assert_array_equal(search.quick_search(points, points, 6, 1), expected)
+    assert sizes == [100 + search._COPIES_WHEN_SMALL]
+
+
+@given(st.integers(1, 60), st.sampled_from([1, 2, 10]), st.integers(1, 5), st.integers(0, 999))
+def test_thinning_keeps_the_first_copies(n, d, most, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(9, d)).round()[rng.integers(9, size=n)]
+    is_equal = (rows[:, None] == rows).all(axis=2)
+    is_kept = np.tril(is_equal).sum(axis=1) <= most
+    thinned = duplicates.thin_copies(rows, most)
+    assert (thinned is None) == is_kept.all()
+    if thinned is not None:
+        assert thinned.kept.tolist() == np.flatnonzero(is_kept).tolist()
+    for kept, stand_ins in filter(None, [thinned, duplicates.thinned_order(rows, most)]):
+        expected = np.where(is_kept, np.arange(n), is_equal.argmax(axis=1))
+        assert kept[stand_ins].tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize(("d", "unit"), [(2, 1), (70, 1), (70, 1e-120)])
+def test_lists_stay_exact_when_a_row_arrives_far_out(d, unit):
+    points = unit * blobs(60, d)
+    points[-1] = points[0] + 1e20 * unit  # beyond what an index of the others can hold
+    lists = NeighborLists.search(points[:-1], 3, 1)
+    lists.make_room(points)
+    assert lists.index.nearest(points[-1:]) is None
+    assert lists.index.nearest(points[5:7]).tolist() == [5, 6]
+    lists.add(Journal(), np.array([59]), np.empty(0, np.int64))
+    expected = np.sort(cdist(points, points), axis=1)[:, 1:4]
+    np.testing.assert_allclose(lists.distances[:, :3], expected)
+
+
+def test_a_cell_that_no_neighbour_reaches_gets_its_columns_mean():
+    rows = np.array([[1.0], [np.nan], [4.0], [np.nan]])
+    edges = np.array([[0, 1]], np.int32)
+    filled = fill_from_neighbors(rows, ~np.isnan(rows), edges, np.ones(1))
+    assert filled.ravel().tolist() == [1, 1, 4, 2]

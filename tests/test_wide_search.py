@@ -1,6 +1,7 @@
 """The searches of wide rows: exact by products, and approximate in cells."""
 
 import pickle
+import sys
 import threading
 import tracemalloc
 
@@ -12,8 +13,9 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score as agreement
 
 import graphfuse as gf
-from graphfuse.neighbors import cells, products, search
+from graphfuse.neighbors import cells, costs, products, search
 from graphfuse.neighbors.costs import SearchMethod, SearchPlan, quickest_search
+from graphfuse.preprocessing.coordinates import checked_rows
 from graphfuse.support.thread_pools import map_on_threads
 
 N = 6000
@@ -151,6 +153,17 @@ def test_cells_within_cells_are_far_from_quadratic(kind, monkeypatch):
     assert recall(rows, nearest) > (0.1 if kind == "no structure" else 0.7)
 
 
+@pytest.mark.parametrize("limits", [{"_DEEPEST": 0}, {"_MOST_VISITS": 1, "_FEWEST_VISITS": 1}])
+def test_cells_at_their_limits_still_fill_every_list(limits, monkeypatch):
+    for name, value in limits.items():
+        monkeypatch.setattr(cells, name, value)
+    rows = awkward("many scales", 3000)
+    nearest = search.nearest_others(rows, 10, "approximate", 0, 1)
+    assert np.diff(np.sort(nearest), axis=1).all()
+    assert (nearest != np.arange(3000)[:, None]).all()
+    assert recall(rows, nearest) > 0.3
+
+
 @pytest.mark.parametrize(("n", "k"), [(2, 1), (30, 40), (3000, 1), (3000, 150)])
 def test_cells_take_any_number_of_neighbours(n, k):
     rows = topics(n)[0]
@@ -178,6 +191,18 @@ def test_float32_rows_are_checked(bad):
         gf.ConvexClustering(metric="cosine").fit(rows)
 
 
+def test_a_bad_value_in_a_later_block_is_named():
+    rows = np.ones((9000, 20), np.float32)
+    rows[8000, 3] = np.inf
+    with pytest.raises(ValueError, match=r"X\[8000, 3\] is inf"):
+        checked_rows("X", rows, "euclidean", None, keeps_float32=True)
+
+
+def test_wide_float32_rows_get_the_check_of_every_metric():
+    with pytest.raises(ValueError, match="two columns"):
+        gf.knn_graph(topics(50)[0], method="approximate", metric="haversine")
+
+
 def test_a_mapped_file_is_not_copied(tmp_path):
     np.save(tmp_path / "rows.npy", topics(d=1500)[0])
     rows = np.load(tmp_path / "rows.npy", mmap_mode="r")
@@ -201,6 +226,26 @@ def test_the_choice_of_a_search():
     assert quickest_search(cloud, cloud[:50], 1, is_exact=False).method is SearchMethod.PRODUCTS
     assert quickest_search(few, few, 11, is_exact=False).method is SearchMethod.PRODUCTS
     assert quickest_search(curve, curve, 11, is_exact=False).method is SearchMethod.TREE
+
+
+@pytest.mark.parametrize("has_clumps", [False, True])
+def test_an_exact_answer_probes_the_rows_once(has_clumps, monkeypatch):
+    found = []
+    crowding = costs._crowding
+
+    def noted(*arguments):
+        found.append(crowding(*arguments))
+        return found[-1]
+
+    monkeypatch.setattr(costs, "_crowding", noted)
+    rng = np.random.default_rng(0)
+    rows = np.sin(rng.random((26_000, 1)) * np.arange(1, 17) / 4)
+    if has_clumps:  # too tight for float32 products to rank
+        rows = rows[np.arange(len(rows)) % 50] + 1e-7 * rows
+    nearest = search.quick_search(rows, rows, 5, 1)
+    assert [share is None for share in found] == [has_clumps]
+    if not has_clumps:
+        assert recall(rows, nearest) == 1
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -268,3 +313,9 @@ def test_an_interrupt_drops_the_jobs_that_wait():
     with pytest.raises(KeyboardInterrupt):
         list(map_on_threads(job, range(1000), 2))
     assert len(begun) < 500
+
+
+def test_progress_without_tqdm_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="progress extra"):
+        gf.ConvexClustering(progress=True).fit(topics(50)[0])
