@@ -59,7 +59,8 @@ class Probe(NamedTuple):
         """Put together what was found for consecutive queries, of which there may be none."""
         lists = np.empty((0, k + 1), np.int32)
         nothing = cls(lists, np.empty(lists.shape), np.empty((0, 2), np.int64), np.empty(0))
-        return cls._make(np.concatenate(field) for field in zip(nothing, *parts, strict=True))
+        fields = zip(nothing, *parts, strict=True)
+        return cls._make(np.concatenate(field) for field in fields)
 
 
 def squared_reaches(reaches: Floats) -> Floats:

@@ -29,7 +29,8 @@ def sort_rows(rows: Floats) -> tuple[Indices, Array]:
     by_bytes = np.argsort(keys, kind="stable")
     ranked = by_bytes[np.argsort(values[by_bytes, 0], kind="stable")]
     order[tied] = members[ranked]
-    later, earlier = ranked[1:], ranked[:-1]
+    later = ranked[1:]
+    earlier = ranked[:-1]
     for some in row_blocks(len(later), rows.shape[1]):
         is_new[tied[1:][some]] = keys[later[some]] != keys[earlier[some]]
     return order, is_new
