@@ -1,8 +1,11 @@
 """When a loop measures its gap and when it stops, on made-up runs."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from graphfuse.engine.pacing import GapRecord
+from graphfuse.solvers.methods.douglas_rachford.acceleration import MomentumSteps
 
 
 def run(gap_at, gain_at, goal, budget=10_000):
@@ -44,3 +47,21 @@ def test_a_dual_value_at_rest_ends_a_run_only_if_the_gap_has_stalled_too(is_fall
     assert record.needs_float64(done, goal=0.0) is not is_falling
     assert record.should_stop(done, budget=1000) is not is_falling
     assert not record.should_stop(done, budget=1000, is_precise=False)
+
+
+@pytest.mark.parametrize(
+    ("is_routing", "surge", "keeps_momentum"),
+    [(False, 0.1, False), (True, 0.1, True), (True, 10.0, False)],
+)
+def test_routing_keeps_the_momentum_only_through_a_surge_below_the_goal(
+    is_routing, surge, keeps_momentum
+):
+    iteration = Mock(step=1.0, first_step=1.0, largest_step=1.0, is_long=False)
+    iteration.flows.ages = [50]
+    steps = MomentumSteps(iteration)
+    steps.note_check(is_routing, goal=1.0)
+    iteration.flows.drop_momentum.reset_mock()
+    for residual in (0.001, surge):
+        iteration.residual = iteration.gain = residual
+        steps._restart_on_surge()
+    assert iteration.flows.drop_momentum.called != keeps_momentum

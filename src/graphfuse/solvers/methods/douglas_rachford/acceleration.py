@@ -65,7 +65,7 @@ class MomentumSteps:
             iteration.step, iteration.first_step, _STIFFER, iteration.largest_step
         )
         self._least_residual = math.inf  # since the momentum or the step last changed
-        self._is_routing = False
+        self._harmless_gain = 0.0  # a surge that stays below it keeps the momentum
         iteration.flows.drop_momentum()
 
     def advance(self, done: int, budget: int) -> int:
@@ -93,15 +93,15 @@ class MomentumSteps:
         residual = iteration.residual
         if iteration.is_long:
             residual /= age + _HEAD_START
-        if residual > _SURGE * self._least_residual and not self._is_routing:
+        if residual > _SURGE * self._least_residual and iteration.gain > self._harmless_gain:
             iteration.flows.drop_momentum()
             self._least_residual = math.inf
         elif age:
             self._least_residual = min(self._least_residual, residual)
 
-    def note_check(self, is_routing: bool) -> None:
-        """While flow is being routed, let no surge drop the momentum."""
-        self._is_routing = is_routing
+    def note_check(self, is_routing: bool, goal: float) -> None:
+        """While flow is being routed, let no surge below the goal drop the momentum."""
+        self._harmless_gain = goal if is_routing else 0.0
 
 
 class HalpernSteps:
@@ -129,7 +129,7 @@ class HalpernSteps:
                 break
         return done
 
-    def note_check(self, is_routing: bool) -> None:
+    def note_check(self, is_routing: bool, goal: float) -> None:
         """Balance the step by how far x and the dual have come since the last check."""
         iteration = self._iteration
         x = iteration.flows.x
@@ -159,12 +159,12 @@ class Acceleration:
         """Whether each batch needs a check, as the long ones between Halpern's restarts do."""
         return isinstance(self.scheme, HalpernSteps)
 
-    def note_check(self, done: int, gap: float, is_routing: bool) -> None:
+    def note_check(self, done: int, gap: float, is_routing: bool, goal: float) -> None:
         """Take note of a gap that has missed the goal.
 
         If all that is left is to route flow through the clusters, only unbroken momentum helps.
         """
-        self.scheme.note_check(is_routing)
+        self.scheme.note_check(is_routing, goal)
         self._trial.append(_GapAt(done, gap))
         if is_routing:
             if isinstance(self.scheme, HalpernSteps):

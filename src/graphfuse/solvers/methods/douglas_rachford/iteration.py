@@ -56,6 +56,11 @@ class Iteration(Multilevel):
         """Whether the first step was lengthened because the edges move the rows so little."""
         return self.first_step > self._curved_step
 
+    @property
+    def gain(self) -> float:
+        """The residual in the objective's units, which is about what the last step has gained."""
+        return float(self.residual * self.units.length**2 / self.step)
+
     def set_alpha(self, alpha: float, least_step: float) -> None:
         """Move to another alpha, whose first step is at least `least_step`."""
         earlier = self.first_step

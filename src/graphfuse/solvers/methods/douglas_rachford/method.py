@@ -213,13 +213,12 @@ class DouglasRachford:
                     iteration.promote()
                 is_quiet = record.gain < _QUIET * goal
                 is_routing = done > _LONG_RUN and is_quiet and edge_gap > _EDGE_SHARE * now.gap
-                acceleration.note_check(done, min(now.gap, 1e300), is_routing)
+                acceleration.note_check(done, min(now.gap, 1e300), is_routing, goal)
                 last = now
             before = done
             done = acceleration.scheme.advance(done, budget)
             monitor.spend(done - before)
-            energy = float(iteration.residual * iteration.units.length**2 / iteration.step)
-            record.note_move(energy, iteration.residual / iteration.rows.size)
+            record.note_move(iteration.gain, iteration.residual / iteration.rows.size)
             is_due = done >= budget or acceleration.wants_check or record.is_due(done, goal)
             if is_due or flows.dtype == np.float32:
                 iteration.resync(flows.all_blocks)
