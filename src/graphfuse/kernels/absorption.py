@@ -1,7 +1,8 @@
 """Give the small groups of a graph to their neighbours.
 
-A group's volume is the weight of its rows' edges, counting twice those inside it. A neighbour
-draws by the weight of the edges to it over the root of its volume, or the largest would win all.
+A group's volume is the weight of its rows' edges, counting twice those inside it. A neighbour's
+attraction is the weight of the edges to it, over the square root of its volume: by weight alone,
+the largest neighbour would win all. The group that absorbs another is its *host*.
 """
 
 from typing import NamedTuple
@@ -29,12 +30,13 @@ class _Runs(NamedTuple):
     starts: Indices
     stops: Indices  # of the entries that are still in use
     next_runs: Indices  # in the same group's chain, or -1
-    neighbors: Indices
-    links: Floats
+    neighbors: Indices  # for each entry; it may have been absorbed since
+    links: Floats  # for each entry, the weight to that neighbour
 
 
 @inline
 def _fill_runs(edges: Indices, weights: Floats, runs: _Runs) -> None:
+    """Sort the edges into one run for each group, by counting."""
     starts, stops, next_runs, neighbors, links = runs
     for group in range(len(starts)):
         stops[group] = 0
@@ -57,7 +59,10 @@ def _fill_runs(edges: Indices, weights: Floats, runs: _Runs) -> None:
 
 @inline
 def _sum_links(runs: _Runs, group: int, hosts: Indices, sums: Floats, met: Indices) -> int:
-    """List a group's neighbours in `met`, add up the weight to each, and return their count."""
+    """List a group's neighbours in `met`, add up the weight to each, and return their count.
+
+    `sums` holds -1 for a group that has not been met. `hosts` is a union-find forest.
+    """
     count = 0
     run = group
     while run >= 0:
@@ -69,7 +74,8 @@ def _sum_links(runs: _Runs, group: int, hosts: Indices, sums: Floats, met: Indic
                 host = hosts[host]
             hosts[other] = host
             met[np.uint32(count)] = host
-            count += (sums[host] < 0) & (host != group)
+            is_new = (sums[host] < 0) & (host != group)
+            count += is_new  # without a branch, which could not be predicted
             sums[host] = max(sums[host], 0.0) + runs.links[np.uint32(entry)]
         run = runs.next_runs[run]
     sums[group] = -1.0
@@ -114,11 +120,11 @@ def absorb_in_turn(
     """
     n = len(volumes)
     runs = _Runs(
-        np.empty(n, np.uint32),
-        np.empty(n, np.uint32),
-        np.empty(n, np.int32),
-        np.empty(2 * len(edges), np.uint32),
-        np.empty(2 * len(edges)),
+        starts=np.empty(n, np.uint32),
+        stops=np.empty(n, np.uint32),
+        next_runs=np.empty(n, np.int32),
+        neighbors=np.empty(2 * len(edges), np.uint32),
+        links=np.empty(2 * len(edges)),
     )
     _fill_runs(edges, weights, runs)
     hosts = np.empty(n, np.uint32)
@@ -127,11 +133,12 @@ def absorb_in_turn(
     for group in range(n):
         hosts[group] = group
         sums[group] = -1.0
-    count = 0
+    n_merges = 0
     for turn, group in enumerate(turns):
-        neighbors = met[: _sum_links(runs, group, hosts, sums, met)]
-        if not len(neighbors):
+        n_neighbors = _sum_links(runs, group, hosts, sums, met)
+        if not n_neighbors:
             continue
+        neighbors = met[:n_neighbors]
         host = neighbors[0]
         strongest = 0.0
         for other in neighbors:
@@ -141,21 +148,23 @@ def absorb_in_turn(
                 strongest = attraction
         link = sums[host]
         last_run = _rewrite_runs(runs, group, sums, neighbors)
-        own = volumes[group]
-        theirs = volumes[host]
-        entropy = own * np.log1p(theirs / own) + theirs * np.log1p(own / theirs)
+        volume = volumes[group]
+        host_volume = volumes[host]
+        entropy = volume * np.log1p(host_volume / volume) + host_volume * np.log1p(
+            volume / host_volume
+        )
         if link < resolutions[turn] * entropy:
             continue
-        pairs[count, 0] = group
-        pairs[count, 1] = host
-        losses[count, 0] = link
-        losses[count, 1] = entropy
-        count += 1
+        pairs[n_merges, 0] = group
+        pairs[n_merges, 1] = host
+        losses[n_merges, 0] = link
+        losses[n_merges, 1] = entropy
+        n_merges += 1
         hosts[group] = host
-        volumes[host] += own
-        runs.next_runs[last_run] = runs.next_runs[host]
+        volumes[host] += volume
+        runs.next_runs[last_run] = runs.next_runs[host]  # splice the group's runs into the host's
         runs.next_runs[host] = group
-    return count
+    return n_merges
 
 
 @kernel
@@ -172,7 +181,7 @@ def redraw_borders(
     """Move each group to its most attractive cluster. `totals` holds the clusters' volumes."""
     firsts = np.empty(len(labels), np.int32)
     following = np.empty(2 * len(edges), np.int32)
-    links = np.empty(len(totals))
+    links = np.empty(len(totals))  # the weight from the group in hand to each cluster
     for label in range(len(totals)):
         links[label] = 0.0
     _chain_edges(edges, firsts, following)
@@ -182,14 +191,17 @@ def redraw_borders(
                 continue
             entry = firsts[group]
             while entry >= 0:
-                links[labels[edges[entry >> 1, 1 - (entry & 1)]]] += weights[entry >> 1]
+                edge = entry >> 1
+                neighbor = edges[edge, 1 - (entry & 1)]
+                links[labels[neighbor]] += weights[edge]
                 entry = following[entry]
             best = labels[group]
             totals[best] = max(totals[best] - volumes[group], 0.0)
             strongest = 0.0
             entry = firsts[group]
             while entry >= 0:
-                label = labels[edges[entry >> 1, 1 - (entry & 1)]]
+                neighbor = edges[entry >> 1, 1 - (entry & 1)]
+                label = labels[neighbor]
                 attraction = links[label] / np.sqrt(totals[label] + volumes[group])
                 if attraction > strongest:
                     best = label

@@ -24,7 +24,8 @@ def new_queues(count: int, n_workers: int) -> Indices:
     return np.zeros((count, _LINE * (n_workers + 1)), np.int64)
 
 
-def _entry(context: Any, builder: Any, array: Any, arguments: Any) -> Any:
+def _entry_pointer(context: Any, builder: Any, array: Any, arguments: Any) -> Any:
+    """Point into an array of the type `array`. The `arguments` start with it and a flat offset."""
     data = context.make_array(array)(context, builder, arguments[0]).data
     return builder.gep(data, [arguments[1]])
 
@@ -34,8 +35,10 @@ def compare_and_swap(_: Any, array: Any, offset: Any, expected: Any, value: Any)
     """Write `value` if the entry is as `expected`, and tell whether it was."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _entry(context, builder, array, arguments)
-        return builder.extract_value(builder.cmpxchg(pointer, *arguments[2:], "monotonic"), 1)
+        pointer = _entry_pointer(context, builder, array, arguments)
+        _, _, old, new = arguments
+        found_and_success = builder.cmpxchg(pointer, old, new, "monotonic")
+        return builder.extract_value(found_and_success, 1)
 
     return types.boolean(array, types.intp, array.dtype, array.dtype), emit
 
@@ -45,9 +48,10 @@ def try_lock(_: Any, locks: Any, offset: Any) -> Any:
     """Set an entry to 1, and tell whether it was 0."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _entry(context, builder, locks, arguments)
+        pointer = _entry_pointer(context, builder, locks, arguments)
         one = context.get_constant(locks.dtype, 1)
-        return builder.icmp_unsigned("!=", builder.atomic_rmw("xchg", pointer, one, "acquire"), one)
+        previous = builder.atomic_rmw("xchg", pointer, one, "acquire")
+        return builder.icmp_unsigned("!=", previous, one)
 
     return types.boolean(locks, types.intp), emit
 
@@ -57,7 +61,7 @@ def unlock(_: Any, locks: Any, offset: Any) -> Any:
     """Set an entry to 0, after all writes that it guarded."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = _entry(context, builder, locks, arguments)
+        pointer = _entry_pointer(context, builder, locks, arguments)
         zero = context.get_constant(locks.dtype, 0)
         builder.store_atomic(zero, pointer, "release", locks.dtype.bitwidth // 8)
 
@@ -65,17 +69,17 @@ def unlock(_: Any, locks: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def _read(_: Any, array: Any, offset: Any) -> Any:
+def _atomic_read(_: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_entry(context, builder, array, arguments), "acquire", 8)
+        return builder.load_atomic(_entry_pointer(context, builder, array, arguments), "acquire", 8)
 
     return array.dtype(array, types.intp), emit
 
 
 @intrinsic
-def _add(_: Any, array: Any, offset: Any, value: Any) -> Any:
+def _atomic_add(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _entry(context, builder, array, arguments)
+        pointer = _entry_pointer(context, builder, array, arguments)
         return builder.atomic_rmw("add", pointer, arguments[2], "release")
 
     return array.dtype(array, types.intp, array.dtype), emit
@@ -89,19 +93,20 @@ def take_job(queue: Indices, worker: int, first: int, count: int, spins: int) ->
     and can finish alone, so the caller should leave.
     """
     spins += _LEAST_SPINS
-    while _read(queue, _FINISHED) < first:
-        spins = spins - 1
+    while _atomic_read(queue, _FINISHED) < first:
+        spins -= 1
         if spins < 0:
             return -1
     n_shares = len(queue) // _LINE - 1
-    turn: Any = np.int64(0)
-    while turn < n_shares:
-        share = (worker + turn) % n_shares
-        noted = _read(queue, _LINE * (share + 1))
-        job = max(noted - first, share * count // n_shares)
+    n_exhausted: Any = np.int64(0)
+    while n_exhausted < n_shares:
+        share = (worker + n_exhausted) % n_shares
+        counter = _LINE * (share + 1)
+        next_job = _atomic_read(queue, counter)  # it may be left from an earlier phase
+        job = max(next_job - first, share * count // n_shares)
         if job >= (share + 1) * count // n_shares:
-            turn += 1
-        elif compare_and_swap(queue, _LINE * (share + 1), noted, first + job + 1):
+            n_exhausted += 1
+        elif compare_and_swap(queue, counter, next_job, first + job + 1):
             return job
     return count
 
@@ -109,4 +114,4 @@ def take_job(queue: Indices, worker: int, first: int, count: int, spins: int) ->
 @inline
 def finish_job(queue: Indices) -> None:
     """Publish the writes of a job that was taken."""
-    _add(queue, _FINISHED, 1)
+    _atomic_add(queue, _FINISHED, 1)

@@ -21,6 +21,7 @@ from numba.core.compiler import CompileResult
 from numba.misc.appdirs import AppDirs
 
 _KERNELS = Path(__file__).parent
+# Either `from graphfuse.kernels.submodule import ...` or `from graphfuse.kernels import a, b`.
 _IMPORT = re.compile(r"^from graphfuse\.kernels(?:\.(\w+) import| import ([\w, ]+))", re.MULTILINE)
 
 
@@ -28,14 +29,16 @@ _IMPORT = re.compile(r"^from graphfuse\.kernels(?:\.(\w+) import| import ([\w, ]
 def _sources(module: str) -> dict[str, bytes]:
     """Return the source of a module of kernels, and of all those that it imports, by name."""
     found = {module: (_KERNELS / f"{module}.py").read_bytes()}
-    for one, several in _IMPORT.findall(found[module].decode()):
-        for name in [one] if one else several.split(", "):
+    for submodule, listed in _IMPORT.findall(found[module].decode()):
+        names = [submodule] if submodule else listed.split(", ")
+        for name in names:
             found |= _sources(name)
     return found
 
 
 @functools.cache
-def _source_digest(module: str) -> str:
+def source_digest(module: str) -> str:
+    """Return a hash that changes with any source that a module's kernels are compiled from."""
     return hashlib.sha256(repr(sorted(_sources(module).items())).encode()).hexdigest()[:16]
 
 
@@ -55,9 +58,10 @@ class KernelCache(NullCache):
         self._name = f"{self._module}.{function.__qualname__}"
 
     def _entries(self, signature: Any, codegen: Any) -> Iterator[tuple[Path, Any]]:
+        """Yield each cache directory, with the entry that a signature has or would have there."""
         target = (codegen.magic_tuple(), sys.version_info[:2], numba.__version__)
         # The sources are part of the name, so that an index never points at other machine code.
-        digest = _source_digest(self._module)
+        digest = source_digest(self._module)
         key = repr((signature, target, digest, numba.config.BOUNDSCHECK))
         name = f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
         for directory in cache_directories():
@@ -82,7 +86,7 @@ class KernelCache(NullCache):
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         """Save a compilation where possible; otherwise it lasts for this process only."""
-        if cres.library.has_dynamic_globals:
+        if cres.library.has_dynamic_globals:  # addresses that mean nothing to another process
             return
         for directory, entry in self._entries(sig, cres.codegen):
             with contextlib.suppress(OSError):

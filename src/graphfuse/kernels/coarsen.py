@@ -1,4 +1,8 @@
-"""Contract groups of nodes, and hand the contracted flows back to the fine edges."""
+"""Contract groups of nodes, and hand the contracted flows back to the fine edges.
+
+A *slot* is an edge's place in the sweep's order. ``flows[block, current[block]]`` holds the latest
+flows of a block of features, as ``[slot][lane]``.
+"""
 
 import numpy as np
 from numba import prange
@@ -9,18 +13,18 @@ from graphfuse.support.arrays import Array, Floats, Indices
 
 
 @ParallelKernel
-def join_equal_rows(heads: Indices, tails: Indices, y: Array, parents: Indices) -> None:
-    """Join the ends of each slot whose rows of `y` agree in every block."""
+def join_equal_rows(heads: Indices, tails: Indices, centers: Array, parents: Indices) -> None:
+    """Join the ends of each slot whose rows of `centers` agree in every block."""
     for slot in prange(len(heads)):
         head = heads[slot]
         tail = tails[slot]
-        is_new = parents[head, 0] != parents[tail, 0]
-        for block in range(len(y)):
-            for lane in range(y.shape[2]):
-                is_new &= y[block, head, lane] == y[block, tail, lane]
-            if not is_new:
+        should_join = parents[head, 0] != parents[tail, 0]
+        for block in range(len(centers)):
+            for lane in range(centers.shape[2]):
+                should_join &= centers[block, head, lane] == centers[block, tail, lane]
+            if not should_join:
                 break
-        if is_new:
+        if should_join:
             union(parents, head, tail, 0)
 
 
@@ -39,10 +43,12 @@ def contract_edges(
     for slot in range(len(heads)):  # without a branch, which could not be predicted
         crossing[count] = slot
         count += groups[heads[slot]] != groups[tails[slot]]
+
+    # Chain the crossing slots by their lower group: its `newest` one, and then each `older` one.
     older = np.empty(count, np.int32)
     higher = np.empty(count, np.int32)
     newest = np.empty(n_groups, np.int32)
-    edge_to = np.empty(n_groups, np.int32)
+    edge_to = np.empty(n_groups, np.int32)  # the last edge that was made to each higher group
     for group in range(n_groups):
         newest[group] = edge_to[group] = -1
     is_along = np.empty(count, np.bool_)
@@ -54,6 +60,8 @@ def contract_edges(
         is_along[k] = first < second
         older[k] = newest[min(first, second)]
         newest[min(first, second)] = k
+
+    # Walk each group's chain, and make one edge for each higher group that it meets.
     edges = np.empty((count, 2), np.int32)
     sums = np.empty(count)
     merged_into = older  # each link is read once, and then gives up its place
@@ -78,15 +86,15 @@ def contract_edges(
 
 @kernel
 def restrict_flows(
-    flows: Array, current: Indices, slots: Indices, signed: Floats, targets: Indices, coarse: Array
+    flows: Array, current: Indices, slots: Indices, shares: Floats, targets: Indices, coarse: Array
 ) -> None:
-    """Add the flow in ``slots[k]``, with the sign of ``signed[k]``, to slot ``targets[k]``."""
+    """Add the flow in ``slots[k]``, with the sign of ``shares[k]``, to slot ``targets[k]``."""
     for block in range(len(flows)):
         fine = flows[block, current[block]]
         for k in range(len(slots)):
             slot = np.uint32(slots[k])
             target = np.uint32(targets[k])
-            sign = np.sign(signed[k])
+            sign = np.sign(shares[k])
             for lane in range(fine.shape[1]):
                 coarse[block, target, lane] += sign * fine[slot, lane]
 
@@ -107,17 +115,17 @@ def share_flows(
 
 @ParallelKernel
 def swap_slots(
-    flows: Array, current: Indices, radii: Array, slots: Indices, held: Array, held_radii: Array
+    flows: Array, current: Indices, radii: Array, slots: Indices, saved: Array, saved_radii: Array
 ) -> None:
-    """Exchange the flow and the radius in ``slots[k]`` with the k-th of those held."""
+    """Exchange the flow and the radius in ``slots[k]`` with the k-th of the saved ones."""
     for block in range(len(flows)):
         fine = flows[block, current[block]]
         for k in prange(len(slots)):
             slot = np.uint32(slots[k])
             if block == 0:
-                radii[slot], held_radii[k] = held_radii[k], radii[slot]
+                radii[slot], saved_radii[k] = saved_radii[k], radii[slot]
             for lane in range(fine.shape[1]):
-                fine[slot, lane], held[block, k, lane] = held[block, k, lane], fine[slot, lane]
+                fine[slot, lane], saved[block, k, lane] = saved[block, k, lane], fine[slot, lane]
 
 
 @kernel

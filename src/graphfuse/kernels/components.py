@@ -8,22 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.kernels.incidence import Lists, span
+from graphfuse.kernels.incidence import EDGE, OTHER_END, Lists, span
 from graphfuse.kernels.jit import helper, inline, kernel
 from graphfuse.support.arrays import Array, Indices
+
+N_UNUSED, N_LOGGED = range(2)  # the places in `Components.counts`
 
 
 class Components(NamedTuple):
     """A number for each node's component, and a log of the nodes that were looked at."""
 
     closed: Array  # for each edge
-    numbers: Indices
-    sizes: Indices
-    unused: Indices  # a stack of numbers
+    numbers: Indices  # for each node
+    sizes: Indices  # for each number
+    unused: Indices  # a stack of the numbers that no component has
     before: Indices  # a logged node's number when it was logged; otherwise -1
     log: Indices
     counts: Indices  # the lengths of `unused` and of `log`
-    sides: Indices  # scratch: which search has reached a node, or 0
+    sides: Indices  # scratch: 1 or 2 for the search that has reached a node, or else 0
     queues: Indices  # scratch: the nodes of each search
 
 
@@ -31,13 +33,13 @@ class Components(NamedTuple):
 def _log(state: Components, node: int) -> None:
     if state.before[node] < 0:
         state.before[node] = state.numbers[node]
-        state.log[state.counts[1]] = node
-        state.counts[1] += 1
+        state.log[state.counts[N_LOGGED]] = node
+        state.counts[N_LOGGED] += 1
 
 
 @helper
 def _search(lists: Lists, state: Components, first: int, second: int) -> tuple[int, int]:
-    """Search from two nodes in turn until one search ends: return its queue and its length.
+    """Search from two nodes in turn until one search ends: return which, and its queue's length.
 
     The length is 0 if they meet. With a `second` of -1, the first search runs alone.
     """
@@ -49,7 +51,7 @@ def _search(lists: Lists, state: Components, first: int, second: int) -> tuple[i
     queues[1, 0] = second
     if second >= 0:
         sides[second] = 2
-    side = 0
+    side = 0  # whose turn it is; `length` and `done` always belong to that search's queue
     length = 1
     other_length = int(second >= 0)
     done = 0
@@ -58,9 +60,10 @@ def _search(lists: Lists, state: Components, first: int, second: int) -> tuple[i
     while done < length and not met:
         start, stop = span(lists, queues[side, done])
         for place in range(start, stop):
-            node = lists.entries[place, 1]
-            if closed[lists.entries[place, 0]]:
-                met |= sides[node] == 2 - side
+            node = lists.entries[place, OTHER_END]
+            if closed[lists.entries[place, EDGE]]:
+                other_mark = 2 - side
+                met |= sides[node] == other_mark
                 if not sides[node]:
                     sides[node] = side + 1
                     queues[side, length] = node
@@ -79,6 +82,7 @@ def _search(lists: Lists, state: Components, first: int, second: int) -> tuple[i
 
 @helper
 def _renumber(state: Components, side: int, length: int, number: int) -> None:
+    """Log the nodes that a search has found, and move them to the component `number`."""
     for k in range(length):
         node = state.queues[side, k]
         _log(state, node)
@@ -99,19 +103,20 @@ def flip_edges(lists: Lists, state: Components, edges: Indices, flipped: Indices
         if state.closed[edge]:
             state.closed[edge] = False
             side, length = _search(lists, state, head, tail)
-            counts[0] -= length > 0
-            number = np.int64(state.unused[counts[0]])
+            if length:  # the component has split, and the smaller side takes a new number
+                counts[N_UNUSED] -= 1
+            number = np.int64(state.unused[counts[N_UNUSED]])
         else:
             side = 0
             length = 0
             number = np.int64(0)
-            if numbers[head] != numbers[tail]:
+            if numbers[head] != numbers[tail]:  # the smaller component joins the larger
                 if sizes[numbers[head]] > sizes[numbers[tail]]:
                     head, tail = tail, head
                 side, length = _search(lists, state, head, np.int64(-1))
-                state.unused[counts[0]] = numbers[head]
+                state.unused[counts[N_UNUSED]] = numbers[head]
+                counts[N_UNUSED] += 1
                 number = np.int64(numbers[tail])
-                counts[0] += 1
             state.closed[edge] = True
         if length:
             _log(state, head)
@@ -128,11 +133,13 @@ def log_components(lists: Lists, state: Components, nodes: Indices) -> None:
 
 
 @kernel
-def by_first_row(numbers: Indices, names: Indices, labels: Indices) -> None:
-    """Number groups by their first row. `names` holds -1 for each of the old numbers."""
+def by_first_row(numbers: Indices, label_of_number: Indices, labels: Indices) -> None:
+    """Label groups in the order of their first rows. `label_of_number` holds -1 on entry."""
     count = 0
     for row in range(len(numbers)):
         number = np.uint32(numbers[row])
-        is_new = names[number] < 0
-        labels[row] = names[number] = count if is_new else names[number]
+        is_new = label_of_number[number] < 0
+        label = count if is_new else label_of_number[number]
+        label_of_number[number] = label
+        labels[row] = label
         count += is_new

@@ -5,7 +5,7 @@ import numpy as np
 from graphfuse.kernels.jit import Columns, count_columns, kernel
 from graphfuse.support.arrays import Floats, Indices
 
-_STRIDE = 1.4  # times the exact step of an edge
+_OVER_RELAXATION = 1.4  # times the exact step of an edge
 
 
 @kernel
@@ -27,12 +27,13 @@ def even_out(
         for k in range(len(edges)):
             head = np.uint32(edges[k, 0])
             tail = np.uint32(edges[k, 1])
-            at_head = mobilities[head]
-            at_tail = mobilities[tail]
-            step = _STRIDE / (at_head + at_tail)
+            head_mobility = mobilities[head]
+            tail_mobility = mobilities[tail]
+            step = _OVER_RELAXATION / (head_mobility + tail_mobility)
             for column in range(d):
                 old = flows[k, column]
                 wanted = old + step * (offsets[tail, column] - offsets[head, column])
-                flows[k, column] = new = max(-bounds[k], min(wanted, bounds[k]))
-                offsets[head, column] += at_head * (new - old)
-                offsets[tail, column] -= at_tail * (new - old)
+                new = max(-bounds[k], min(wanted, bounds[k]))
+                flows[k, column] = new
+                offsets[head, column] += head_mobility * (new - old)
+                offsets[tail, column] -= tail_mobility * (new - old)

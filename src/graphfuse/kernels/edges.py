@@ -11,17 +11,19 @@ from graphfuse.kernels.simd import LANES, prefetch
 from graphfuse.kernels.union_find import union
 from graphfuse.support.arrays import Floats, Indices
 
-_ONE_ROW = (0,) * LANES
+_ONE_ROW = (0,) * LANES  # tells `simd` that all lanes of a vector belong to one row
+_AHEAD = 16  # ends lie in no order, so each is fetched this many edges early
 EDGE_CHUNK = 2048  # in one parallel job: enough to hide the cost of its call
 
 
 @inline
 def _prefetch_ends(columns: Columns, edges: Indices, k: int, table: Floats, column: int) -> None:
-    if len(columns) == 1:  # so short a loop runs far ahead by itself, and would take twice as long
+    """Start to fetch the rows of `table` at the ends of an edge that comes soon after edge k."""
+    if len(columns) == 1:  # the CPU runs far ahead by itself, and this would double the time
         return
-    soon = np.uint64(min(k + 16, len(edges) - 1))
-    prefetch(table, edges[soon, 0] * table.shape[1] + column)
-    prefetch(table, edges[soon, 1] * table.shape[1] + column)
+    coming = np.uint64(min(k + _AHEAD, len(edges) - 1))
+    prefetch(table, edges[coming, 0] * table.shape[1] + column)
+    prefetch(table, edges[coming, 1] * table.shape[1] + column)
 
 
 @helper
@@ -68,20 +70,20 @@ def scatter_dual(
 
 @inline
 def _measure_vectors(y: Floats, head: Any, tail: Any, dual: Floats, edge: int) -> tuple[float, ...]:
-    """Return the sums of `_measure_chunk` over the columns that fill whole vectors."""
+    """Return Σ|Δy|, ΣΔy², max|Δy| and λ · Δy of an edge, over the columns that fill vectors."""
     d = y.shape[1]
-    sizes = squares = largest = work = simd.widen(simd.splat(0, y))
+    magnitudes = squares = largest = dual_product = simd.widen(simd.splat(0, y))
     for column in range(0, d - LANES + 1, LANES):
         difference = simd.widen(simd.load(y, head * d + column))
         difference = difference - simd.widen(simd.load(y, tail * d + column))
-        size = simd.absolute(difference)
-        sizes = sizes + size
-        squares = squares + size * size
-        largest = simd.maximum(largest, size)
+        magnitude = simd.absolute(difference)
+        magnitudes = magnitudes + magnitude
+        squares = squares + magnitude * magnitude
+        largest = simd.maximum(largest, magnitude)
         if len(dual):
-            work = work + difference * simd.load(dual, edge * d + column)
-    most = simd.total(simd.row_max(largest, _ONE_ROW)) / LANES
-    return simd.total(sizes), simd.total(squares), most, simd.total(work)
+            dual_product = dual_product + difference * simd.load(dual, edge * d + column)
+    maximum = simd.total(simd.row_max(largest, _ONE_ROW)) / LANES  # every lane holds the maximum
+    return simd.total(magnitudes), simd.total(squares), maximum, simd.total(dual_product)
 
 
 @helper
@@ -100,21 +102,27 @@ def _measure_chunk(
         k = np.uint64(index)
         head = np.uint32(edges[k, 0])
         tail = np.uint32(edges[k, 1])
-        sizes = squares = largest = work = 0.0
+        magnitudes = squares = largest = dual_product = 0.0
         d = count_columns(columns, y.shape[1])
         if d >= LANES:
-            sizes, squares, largest, work = _measure_vectors(y, head, tail, dual, index)
+            magnitudes, squares, largest, dual_product = _measure_vectors(
+                y, head, tail, dual, index
+            )
         for column in range(d - d % LANES, d):
             difference = np.float64(y[head, column]) - y[tail, column]
-            sizes += abs(difference)
+            magnitudes += abs(difference)
             squares += difference * difference
             largest = max(largest, abs(difference))
             if len(dual):
-                work += difference * dual[k, column]
-        # The largest entry keeps a length from being zero when its squares underflow.
-        lengths[k] = sizes if p == 1 else max(np.sqrt(squares), largest) if p == 2 else largest
+                dual_product += difference * dual[k, column]
+        if p == 1:
+            lengths[k] = magnitudes
+        elif p == 2:  # the largest entry keeps a length from being zero when its squares underflow
+            lengths[k] = max(np.sqrt(squares), largest)
+        else:
+            lengths[k] = largest
         if len(dual):
-            gaps[k] = max(lengths[k] - work, 0.0)
+            gaps[k] = max(lengths[k] - dual_product, 0.0)
 
 
 @ParallelKernel
@@ -147,17 +155,20 @@ def join_closed_edges(edges: Indices, lengths: Floats, parents: Indices) -> None
 
 @kernel
 def add_known_neighbors(
-    edges: Indices, weights: Floats, rows: Floats, known: Floats, sums: Floats, totals: Floats
+    edges: Indices, weights: Floats, rows: Floats, is_present: Floats, sums: Floats, totals: Floats
 ) -> None:
-    """Add up each entry's neighbours, and their weights. Both arrays hold 0 at an unknown entry."""
+    """Add each entry's weighted neighbours to `sums`, and the weights of those to `totals`.
+
+    Missing entries do not count: both `rows` and `is_present` hold 0 there.
+    """
     for k in range(len(edges)):
         head = np.uint32(edges[k, 0])
         tail = np.uint32(edges[k, 1])
         for column in range(rows.shape[1]):
             sums[head, column] += weights[k] * rows[tail, column]
             sums[tail, column] += weights[k] * rows[head, column]
-            totals[head, column] += weights[k] * known[tail, column]
-            totals[tail, column] += weights[k] * known[head, column]
+            totals[head, column] += weights[k] * is_present[tail, column]
+            totals[tail, column] += weights[k] * is_present[head, column]
 
 
 @kernel
@@ -178,7 +189,7 @@ def add_moments_at_ends(edges: Indices, values: Floats, ranks: Floats, sums: Flo
         for side in range(2):
             node = np.uint32(edges[k, side])
             other = np.uint32(edges[k, 1 - side])
-            counts = 1.0 * (ranks[other] <= ranks[node] + 1)
-            sums[node, 0] += counts
-            sums[node, 1] += counts * values[k]
-            sums[node, 2] += counts * values[k] * values[k]
+            included = 1.0 * (ranks[other] <= ranks[node] + 1)  # a factor, which spares a branch
+            sums[node, 0] += included
+            sums[node, 1] += included * values[k]
+            sums[node, 2] += included * values[k] * values[k]

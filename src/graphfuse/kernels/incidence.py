@@ -7,19 +7,22 @@ import numpy as np
 from graphfuse.kernels.jit import inline, kernel
 from graphfuse.support.arrays import Indices
 
+START, COUNT, ROOM = range(3)  # the columns of `Lists.spans`
+EDGE, OTHER_END = range(2)  # the columns of `Lists.entries`
+
 
 class Lists(NamedTuple):
     """``entries[start : start + count]`` are a node's edges, each with its other end."""
 
-    spans: Indices  # start, count and room for each node; the last start is the first free entry
+    spans: Indices  # a row for each node, and a last one whose start is the first free entry
     entries: Indices
 
 
 @inline
 def span(lists: Lists, node: int) -> tuple[np.uint64, np.uint64]:
     """Return where a node's entries start and stop."""
-    start = np.uint64(lists.spans[np.uint64(node), 0])
-    return start, start + np.uint64(lists.spans[np.uint64(node), 1])
+    start = np.uint64(lists.spans[np.uint64(node), START])
+    return start, start + np.uint64(lists.spans[np.uint64(node), COUNT])
 
 
 @kernel
@@ -27,25 +30,27 @@ def attach(lists: Lists, edges: Indices, entering: Indices) -> bool:
     """Enter some edges, but no self-loop. Tell whether there was room."""
     spans, entries = lists
     for edge in entering:
-        for side in range(2 * (edges[edge, 0] != edges[edge, 1])):
+        if edges[edge, 0] == edges[edge, 1]:
+            continue
+        for side in range(2):
             node = np.uint32(edges[edge, side])
-            start = spans[node, 0]
-            count = spans[node, 1]
-            if count == spans[node, 2]:
-                free = spans[-1, 0]
+            start = spans[node, START]
+            count = spans[node, COUNT]
+            if count == spans[node, ROOM]:  # move the list to the free entries, with more room
+                free = spans[-1, START]
                 room = 2 * count + 8
                 if free + room > len(entries):
                     return False
                 for k in range(count):
-                    entries[free + k, 0] = entries[start + k, 0]
-                    entries[free + k, 1] = entries[start + k, 1]
-                spans[node, 0] = free
-                spans[node, 2] = room
-                spans[-1, 0] = free + room
+                    entries[free + k, EDGE] = entries[start + k, EDGE]
+                    entries[free + k, OTHER_END] = entries[start + k, OTHER_END]
+                spans[node, START] = free
+                spans[node, ROOM] = room
+                spans[-1, START] = free + room
                 start = free
-            entries[start + count, 0] = edge
-            entries[start + count, 1] = edges[edge, 1 - side]
-            spans[node, 1] = count + 1
+            entries[start + count, EDGE] = edge
+            entries[start + count, OTHER_END] = edges[edge, 1 - side]
+            spans[node, COUNT] = count + 1
     return True
 
 
@@ -56,12 +61,13 @@ def detach(lists: Lists, edges: Indices, leaving: Indices) -> None:
     for edge in leaving:
         for side in range(2):
             node = edges[edge, side]
-            start = spans[node, 0]
-            last = spans[node, 0] + spans[node, 1] - 1
+            start = spans[node, START]
+            last = start + spans[node, COUNT] - 1
             for k in range(start, last + 1):
-                if entries[k, 0] == edge:
-                    entries[k, 0], entries[k, 1] = entries[last, 0], entries[last, 1]
-                    spans[node, 1] -= 1
+                if entries[k, EDGE] == edge:
+                    entries[k, EDGE] = entries[last, EDGE]
+                    entries[k, OTHER_END] = entries[last, OTHER_END]
+                    spans[node, COUNT] -= 1
                     break
 
 
@@ -73,10 +79,10 @@ def find_edges(lists: Lists, pairs: Indices, found: Indices) -> None:
         second = pairs[k, 1]
         found[k] = -1
         if min(first, second) >= 0:
-            if lists.spans[first, 1] > lists.spans[second, 1]:
+            if lists.spans[first, COUNT] > lists.spans[second, COUNT]:  # read the shorter list
                 first, second = second, first
             start, stop = span(lists, first)
             for place in range(start, stop):
-                if lists.entries[place, 1] == second:
-                    found[k] = lists.entries[place, 0]
+                if lists.entries[place, OTHER_END] == second:
+                    found[k] = lists.entries[place, EDGE]
                     break

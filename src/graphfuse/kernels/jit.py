@@ -2,6 +2,11 @@
 
 A loop over two columns costs several times more when its length is known only at run time. So a
 kernel can be told a small number of columns as the length of a tuple.
+
+Three habits recur in the kernels. An index is cast to an unsigned type, which spares Numba's test
+for a negative one. A literal or a ``prange`` index is cast to ``np.int64`` before a helper gets it,
+or that helper would be compiled once more. And a hot loop adds a comparison to a counter instead of
+branching on it, where the CPU could not predict the branch.
 """
 
 import time
@@ -19,6 +24,7 @@ from graphfuse.kernels.threads import CONTENTION, threads_were_requested
 Columns = tuple[int, ...]
 _MOST_FIXED = 4  # columns; longer loops gain little from a known length
 
+# NumPy's error model lets a division by zero give inf, which spares a test in every division.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _REPAID_AFTER = 0.7  # seconds on one thread: about what a parallel twin takes to compile
 
@@ -56,13 +62,15 @@ def inline(function: Callable[..., Any]) -> Any:
     return helper(function, forceinline=True)
 
 
-def _kind(argument: Any) -> Any:
+def _signature_key(argument: Any) -> Any:
     """Tell the signatures of one kernel apart, far faster than Numba's own types would."""
     if isinstance(argument, np.ndarray):
         return argument.dtype
     if hasattr(argument, "_fields"):
-        return tuple(map(_kind, argument))
-    return (len(argument), *map(type, argument[:1])) if isinstance(argument, tuple) else None
+        return tuple(map(_signature_key, argument))
+    if isinstance(argument, tuple) and argument:  # all its items have one type
+        return len(argument), type(argument[0])
+    return None
 
 
 class ParallelKernel:
@@ -75,13 +83,14 @@ class ParallelKernel:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        # The cache goes by a function's name, so the parallel build needs a renamed copy.
         twin = types.FunctionType(function.__code__, function.__globals__)
         twin.__qualname__ = f"{function.__qualname__}_parallel"
         vars(twin).update(vars(function))
         self.serial = kernel(function)
         self.parallel = kernel(twin, parallel=True)
         self.__doc__ = function.__doc__
-        self._seconds_alone: dict[tuple[Any, ...], float] = {}
+        self._seconds_alone: dict[tuple[Any, ...], float] = {}  # in the serial build, by signature
 
     def __call__(self, n_threads: int, *arguments: Any) -> Any:
         """Run the kernel on up to `n_threads` threads."""
@@ -89,7 +98,7 @@ class ParallelKernel:
             return self.serial(*arguments)
         if threads_were_requested():
             return CONTENTION.run(n_threads, self.parallel, *arguments)
-        key = tuple(map(_kind, arguments))
+        key = tuple(map(_signature_key, arguments))
         if key not in self._seconds_alone:
             signature = tuple(map(self.parallel.typeof_pyval, arguments))
             is_cached = self.parallel._cache.holds(signature, self.parallel.targetctx)

@@ -14,22 +14,27 @@ from graphfuse.kernels.simd import LANES, prefetch
 from graphfuse.support.arrays import Array, Floats, Indices
 
 LEAF = 2 * LANES
+LOW, HIGH = range(2)  # the sides of a box
+ROOT = 1
+STACK_SIZE = 64  # for a search, which keeps at most one node waiting on each level
 _SAMPLE = 24  # rows that choose a node's axis
+_AHEAD = 16  # rows lie in no order, so each is fetched this many early
 
 
 class KdTree(NamedTuple):
     """Rows in tree order: rounded ones to rule candidates out, and exact ones to rank the rest."""
 
-    order: Indices
+    order: Indices  # the caller's row at each place
     exact: Floats
     blocks: Array  # [leaf][column][row], padded with NaN
     boxes: Array  # [node][column][low, high], over the leading columns
-    axes: Indices
-    cuts: Floats
+    axes: Indices  # the column by which each inner node is split
+    cuts: Floats  # and the value at which
 
 
 @inline
 def _widest_axis(rows: Floats, order: Indices, n_axes: int) -> int:
+    """Return the leading column in which a sample of the rows has the largest variance."""
     step = max(len(order) // _SAMPLE, 1)
     best = 0
     widest = -1.0
@@ -40,17 +45,18 @@ def _widest_axis(rows: Floats, order: Indices, n_axes: int) -> int:
         count = 0
         for place in range(0, len(order), step):
             offset = rows[order[place], axis] - first
-            total = total + offset
-            squares = squares + offset * offset
-            count = count + 1
-        if squares - total * total / count > widest:
+            total += offset
+            squares += offset * offset
+            count += 1
+        scatter = squares - total * total / count
+        if scatter > widest:
             best = axis
-            widest = squares - total * total / count
+            widest = scatter
     return best
 
 
 @inline
-def _move_ahead(keys: Floats, order: Indices, start: int, stop: int, bound: float) -> int:
+def _partition(keys: Floats, order: Indices, start: int, stop: int, bound: float) -> int:
     """Put the keys below `bound` first, with no branch to mispredict. Return where they end."""
     end = np.uint64(start)
     for index in range(start, stop):
@@ -67,25 +73,34 @@ def _move_ahead(keys: Floats, order: Indices, start: int, stop: int, bound: floa
 
 @helper
 def _split(rows: Floats, order: Indices, keys: Floats, rank: int, n_axes: int) -> int:
-    """Bring the `rank` lowest rows along the widest axis to the front, and return that axis."""
+    """Bring the `rank` lowest rows along the widest axis to the front, and return that axis.
+
+    It is quickselect: Hoare (1961), "Algorithm 65: Find".
+    """
     axis = _widest_axis(rows, order, n_axes)
     for place in range(len(order)):
-        prefetch(rows, order[min(place + 16, len(order) - 1)] * rows.shape[1] + axis)
+        coming_row = order[min(place + _AHEAD, len(order) - 1)]
+        prefetch(rows, coming_row * rows.shape[1] + axis)
         keys[place] = rows[order[place], axis]
     start = 0
     stop = len(order)
     seed = 1
     while start < rank < stop:
-        seed = (seed * 48271) % 2147483647  # sorted input must not make the pivots poor
-        a = keys[start + seed % (stop - start)]
-        b = keys[(start + stop) // 2]
-        pivot = max(min(a, b), min(max(a, b), keys[rank]))
-        end = _move_ahead(keys, order, start, stop, pivot)
-        if end == start:
-            end = _move_ahead(keys, order, start, stop, np.nextafter(pivot, np.inf))
+        # The pivot is a median of three. One is random (by Lehmer's generator), so that sorted
+        # input cannot make it poor.
+        seed = (seed * 48271) % 2147483647
+        drawn = keys[start + seed % (stop - start)]
+        middle = keys[(start + stop) // 2]
+        pivot = max(min(drawn, middle), min(max(drawn, middle), keys[rank]))
+        end = _partition(keys, order, start, stop, pivot)
+        if end == start:  # the pivot is the least key, so split off all that equal it
+            end = _partition(keys, order, start, stop, np.nextafter(pivot, np.inf))
             if end > rank:
                 break
-        start, stop = (end, stop) if end <= rank else (start, end)
+        if end <= rank:
+            start = end
+        else:
+            stop = end
     return axis
 
 
@@ -107,26 +122,29 @@ def split_level(
 @kernel
 def fill_leaves(rows: Floats, order: Indices, blocks: Array, boxes: Array) -> None:
     """Write each leaf's block, and the box of every node."""
-    width = len(boxes) // 2
+    width = len(boxes) // 2  # of the last level, and so also the number of its first node
     n_axes = boxes.shape[1]
     for node in range(len(boxes) - 1, 0, -1):
+        is_inner = node < width
         for axis in range(n_axes):
             low = np.inf
             high = -np.inf
-            if node < width:
-                low = min(boxes[2 * node, axis, 0], boxes[2 * node + 1, axis, 0])
-                high = max(boxes[2 * node, axis, 1], boxes[2 * node + 1, axis, 1])
-            boxes[node, axis, 0] = low
-            boxes[node, axis, 1] = high
+            if is_inner:
+                low = min(boxes[2 * node, axis, LOW], boxes[2 * node + 1, axis, LOW])
+                high = max(boxes[2 * node, axis, HIGH], boxes[2 * node + 1, axis, HIGH])
+            boxes[node, axis, LOW] = low
+            boxes[node, axis, HIGH] = high
         leaf = (node - width) * len(blocks) // width
-        if node < width or leaf == (node - width + 1) * len(blocks) // width:
+        next_leaf = (node - width + 1) * len(blocks) // width
+        if is_inner or leaf == next_leaf:
             continue
         for lane in range(LEAF):
             place = leaf * LEAF + lane
-            prefetch(rows, order[max(min(place - LEAF, len(order) - 1), 0)] * rows.shape[1])
+            coming_row = order[max(min(place - LEAF, len(order) - 1), 0)]  # leaves go backwards
+            prefetch(rows, coming_row * rows.shape[1])
             for column in range(rows.shape[1]):
                 value = rows[order[place], column] if place < len(order) else np.nan
                 blocks[leaf, column, lane] = value
                 if column < n_axes and place < len(order):
-                    boxes[node, column, 0] = min(boxes[node, column, 0], value)
-                    boxes[node, column, 1] = max(boxes[node, column, 1], value)
+                    boxes[node, column, LOW] = min(boxes[node, column, LOW], value)
+                    boxes[node, column, HIGH] = max(boxes[node, column, HIGH], value)

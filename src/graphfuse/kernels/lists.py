@@ -16,7 +16,7 @@ def measure_lists(points: Floats, lists: Indices, distances: Floats) -> None:
             distance = np.inf
             if other >= 0:
                 distance = np.sqrt(squared_distance(points, row, points, other))
-            while place and distances[row, place - 1] > distance:
+            while place and distances[row, place - 1] > distance:  # insertion sort
                 distances[row, place] = distances[row, place - 1]
                 lists[row, place] = lists[row, place - 1]
                 place -= 1
@@ -40,13 +40,21 @@ def drop_from_lists(distances: Floats, lists: Indices, owners: Indices, leaving:
 
 @kernel
 def add_to_lists(
-    distances: Floats, lists: Indices, reaches: Floats, owners: Indices, rows: Indices, new: Floats
+    distances: Floats,
+    lists: Indices,
+    reaches: Floats,
+    owners: Indices,
+    rows: Indices,
+    new_distances: Floats,
 ) -> None:
-    """Put ``rows[k]`` in the list ``owners[k]``, whose reach falls to any row that drops off."""
+    """Put ``rows[k]`` in the list ``owners[k]``, if it is within that list's reach.
+
+    A list has every row that is nearer than its reach, so that falls to any row that drops off.
+    """
     for k, owner in enumerate(owners):
-        if new[k] < reaches[owner]:
-            last = lists.shape[1] - 1
-            insert(distances, lists, np.uint64(owner), new[k], rows[k])
-            reaches[owner] = min(reaches[owner], distances[owner, last])
-            distances[owner, last] = np.inf
-            lists[owner, last] = -1
+        if new_distances[k] < reaches[owner]:
+            spare = lists.shape[1] - 1
+            insert(distances, lists, np.uint64(owner), new_distances[k], rows[k])
+            reaches[owner] = min(reaches[owner], distances[owner, spare])
+            distances[owner, spare] = np.inf
+            lists[owner, spare] = -1

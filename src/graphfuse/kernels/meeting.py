@@ -16,20 +16,22 @@ from graphfuse.support.arrays import Array, Indices
 def _join_chunk(
     net: Network, lanes: Lanes, x: Array, target: Array, share: float, parents: Indices, chunk: int
 ) -> None:
-    pack = LANES // len(lanes)
+    edges_per_vector = LANES // len(lanes)
     first_lanes = 0  # a bit for the first lane of each edge in a vector
-    for edge in range(pack):
-        first_lanes |= 1 << edge * len(lanes)
-    for slot in range(chunk * SLOT_CHUNK, min((chunk + 1) * SLOT_CHUNK, len(net.heads)), pack):
-        now = at_start = simd.splat(0, x)
+    for edge in range(edges_per_vector):
+        first_lanes |= 1 << (edge * len(lanes))
+    for slot in range(
+        chunk * SLOT_CHUNK, min((chunk + 1) * SLOT_CHUNK, len(net.heads)), edges_per_vector
+    ):
+        length = target_length = simd.splat(0, x)  # lengths in the maximum norm
         for block in range(len(x)):
             for column in range(0, row_width(x[block], lanes), LANES):
                 difference = difference_at(net, lanes, x[block], slot, column)
-                now = simd.maximum(now, simd.absolute(difference))
+                length = simd.maximum(length, simd.absolute(difference))
                 difference = difference_at(net, lanes, target[block], slot, column)
-                at_start = simd.maximum(at_start, simd.absolute(difference))
-        limit = simd.splat(share, x) * simd.row_max(at_start, lanes)
-        met = first_lanes & ~simd.greater_bits(simd.row_max(now, lanes), limit)
+                target_length = simd.maximum(target_length, simd.absolute(difference))
+        limit = simd.splat(share, x) * simd.row_max(target_length, lanes)
+        met = first_lanes & ~simd.greater_bits(simd.row_max(length, lanes), limit)
         while met:
             edge_slot = np.uint64(slot + simd.lowest_bit(met) // len(lanes))
             met &= met - 1

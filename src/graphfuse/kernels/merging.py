@@ -18,50 +18,54 @@ class _LinkedClusters(NamedTuple):
     """The clusters of an agglomeration, each with a linked list of its edges."""
 
     roots: Indices  # a forest that leads from each part to its cluster
-    first: Indices
-    following: Indices
-    ends: Indices
-    weights: Floats
+    first: Indices  # each cluster's first entry, or -1; entry ``2 * k + side`` is an end of edge k
+    following: Indices  # the next entry of the same list, or -1
+    ends: Indices  # for each entry, the cluster at the other end; it may have merged since
+    weights: Floats  # for each entry
     seen: Indices  # scratch: the entry at which the list in hand has a cluster, or -1
     scores: Floats  # of each cluster's best merge; too high, if its partner has merged since
-    partners: Indices
+    partners: Indices  # in that merge
 
 
 @helper
 def _find_partner(
-    state: _LinkedClusters, a: int, volumes: Floats, sizes: Floats, enough: float
+    state: _LinkedClusters, cluster: int, volumes: Floats, sizes: Floats, enough: float
 ) -> np.int64:
     """Sum a cluster's edges by neighbour, and note its best merge. Return its last entry, or -1."""
     roots, first, following, ends, weights, seen, scores, partners = state
-    entry = first[a]
+
+    # Rebuild the list with one entry for each neighbour, and none for the cluster itself.
+    entry = first[cluster]
     last = np.int64(-1)
-    first[a] = -1
-    scores[a] = 0.0
+    first[cluster] = -1
+    scores[cluster] = 0.0
     while entry >= 0:
-        b = ends[entry]
-        while roots[b] != b:
-            roots[b] = b = roots[roots[b]]
-        if b != a and seen[b] >= 0:
-            weights[seen[b]] += weights[entry]
-        elif b != a:
+        other = ends[entry]
+        while roots[other] != other:
+            roots[other] = roots[roots[other]]
+            other = roots[other]
+        if other != cluster and seen[other] >= 0:
+            weights[seen[other]] += weights[entry]
+        elif other != cluster:
             if last < 0:
-                first[a] = entry
+                first[cluster] = entry
             else:
                 following[last] = entry
-            ends[entry] = b
-            seen[b] = entry
+            ends[entry] = other
+            seen[other] = entry
             last = entry
         entry = following[entry]
     if last >= 0:
         following[last] = -1
-    entry = first[a]
+
+    entry = first[cluster]
     while entry >= 0:
-        b = ends[entry]
-        seen[b] = -1
-        cost = volumes[a] * volumes[b]
-        if weights[entry] / cost > scores[a] and min(sizes[a], sizes[b]) < enough:
-            scores[a] = weights[entry] / cost
-            partners[a] = b
+        other = ends[entry]
+        seen[other] = -1
+        score = weights[entry] / (volumes[cluster] * volumes[other])
+        if score > scores[cluster] and min(sizes[cluster], sizes[other]) < enough:
+            scores[cluster] = score
+            partners[cluster] = other
         entry = following[entry]
     return last
 
@@ -84,65 +88,71 @@ def merge_light_parts(
     `volumes` and `sizes` are added up in place.
     """
     n = len(volumes)
-    m = 2 * len(edges)
-    whole = np.empty((6, n), np.int64)
-    half = np.empty((2, m), np.int64)
-    roots = whole[0]
-    first = whole[1]
-    following = half[0]
-    ends = half[1]
-    lasts = whole[4]
-    ages = whole[5]
+    n_entries = 2 * len(edges)
     state = _LinkedClusters(
-        roots, first, following, ends, np.empty(m), whole[2], np.empty(n), whole[3]
+        roots=np.empty(n, np.int64),
+        first=np.empty(n, np.int64),
+        following=np.empty(n_entries, np.int64),
+        ends=np.empty(n_entries, np.int64),
+        weights=np.empty(n_entries),
+        seen=np.empty(n, np.int64),
+        scores=np.empty(n),
+        partners=np.empty(n, np.int64),
     )
-    noted = np.empty(n, np.int64)
-    tops = np.empty(n // _BLOCK + 1)
-    for a in range(n):
-        roots[a] = a
-        first[a] = -1
-        state.seen[a] = -1
-        ages[a] = 0
-        noted[a] = -1
-        tops[a // _BLOCK] = 0
-    for entry in range(m):
-        a = parts[edges[entry >> 1, entry & 1]]
-        b = parts[edges[entry >> 1, 1 - (entry & 1)]]
-        if a != b:
-            ends[entry] = b
-            state.weights[entry] = weights[entry >> 1]
-            following[entry] = first[a]
-            first[a] = entry
-    scores = state.scores
-    count = 0
-    for a in range(n):
-        lasts[a] = _find_partner(state, a, volumes, sizes, enough)
-        noted[a] = 0
-        tops[a // _BLOCK] = max(tops[a // _BLOCK], scores[a])
+    roots, first, following, ends, entry_weights, seen, scores, partners = state
+    lasts = np.empty(n, np.int64)  # each cluster's last entry
+    merged_at = np.empty(n, np.int64)  # the number of merges when a cluster last changed
+    scored_at = np.empty(n, np.int64)  # and when its score was worked out
+    tops = np.empty(n // _BLOCK + 1)  # no score in a block is higher
+    for cluster in range(n):
+        roots[cluster] = cluster
+        first[cluster] = -1
+        seen[cluster] = -1
+        merged_at[cluster] = 0
+        scored_at[cluster] = 0
+        tops[cluster // _BLOCK] = 0
+    for entry in range(n_entries):
+        edge = entry >> 1
+        side = entry & 1
+        cluster = parts[edges[edge, side]]
+        other = parts[edges[edge, 1 - side]]
+        if cluster != other:
+            ends[entry] = other
+            entry_weights[entry] = weights[edge]
+            following[entry] = first[cluster]
+            first[cluster] = entry
+    for cluster in range(n):
+        lasts[cluster] = _find_partner(state, cluster, volumes, sizes, enough)
+        tops[cluster // _BLOCK] = max(tops[cluster // _BLOCK], scores[cluster])
+
+    n_merges = 0
     while True:
+        # Find the highest score, by way of its block. A top that proves too high is corrected.
         block = 0
         for k in range((n + _BLOCK - 1) // _BLOCK):
             block = k if tops[k] > tops[block] else block
-        a = block * _BLOCK
-        for k in range(a, min(a + _BLOCK, n)):
-            a = k if scores[k] > scores[a] else a
-        if scores[a] < tops[block]:
-            tops[block] = scores[a]
+        cluster = block * _BLOCK
+        for k in range(cluster, min(cluster + _BLOCK, n)):
+            cluster = k if scores[k] > scores[cluster] else cluster
+        if scores[cluster] < tops[block]:
+            tops[block] = scores[cluster]
             continue
-        if scores[a] == 0:
-            return count
-        b = state.partners[a]
-        if ages[b] <= noted[a]:  # the partner is as it was when the score was noted
-            pairs[count, 0] = a
-            pairs[count, 1] = b
-            count += 1
-            volumes[a] = volumes[a] + volumes[b]
-            sizes[a] = sizes[a] + sizes[b]
-            following[lasts[a]] = first[b]
-            roots[b] = a
-            scores[b] = 0
-            ages[a] = count
-            ages[b] = count
-        lasts[a] = _find_partner(state, a, volumes, sizes, enough)
-        noted[a] = count
-        tops[block] = max(tops[block], scores[a])
+        if scores[cluster] == 0:
+            return n_merges
+
+        # Merge, unless the score is out of date. Either way, the cluster needs a new one.
+        other = partners[cluster]
+        if merged_at[other] <= scored_at[cluster]:
+            pairs[n_merges, 0] = cluster
+            pairs[n_merges, 1] = other
+            n_merges += 1
+            volumes[cluster] += volumes[other]
+            sizes[cluster] += sizes[other]
+            following[lasts[cluster]] = first[other]
+            roots[other] = cluster
+            scores[other] = 0
+            merged_at[cluster] = n_merges
+            merged_at[other] = n_merges
+        lasts[cluster] = _find_partner(state, cluster, volumes, sizes, enough)
+        scored_at[cluster] = n_merges
+        tops[block] = max(tops[block], scores[cluster])

@@ -10,7 +10,8 @@ from graphfuse.kernels import simd
 from graphfuse.kernels.jit import inline
 from graphfuse.support.arrays import Array, Indices
 
-# As long as a row's share of a vector. It holds floats if rows fill several vectors, and else ints.
+# Only the type of this tuple matters, which selects a kernel's build. Its length is the number of
+# lanes that one row takes in a vector. It holds floats if a row fills several vectors, else ints.
 Lanes = tuple[float, ...]
 
 
@@ -24,7 +25,7 @@ class Network(NamedTuple):
     tail_mobility: Array
     task_starts: Indices  # a task is a run of slots
     phase_starts: Indices  # a phase is a run of tasks that share no node
-    p: float
+    p: float  # the norm of the penalty: 1, 2 or inf
     # In a grid, a vector's heads are consecutive nodes from these, and so are its tails. That goes
     # for empty slots too, whose radius keeps those nodes as they are.
     first_heads: Indices | None
@@ -51,6 +52,6 @@ def has_runs(net: Network) -> bool:
 
 
 @inline
-def split_job(job: int, blocks: Indices, n_tasks: int) -> tuple[int, int]:
-    """Turn a ``prange`` index into a block and a task; a thread's share stays in one block."""
-    return blocks[job // n_tasks], job % n_tasks
+def split_job(job: int, blocks: Indices, n_chunks: int) -> tuple[int, int]:
+    """Turn a ``prange`` index into a block and a chunk; a thread's share stays in one block."""
+    return blocks[job // n_chunks], job % n_chunks

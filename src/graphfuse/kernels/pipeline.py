@@ -18,10 +18,13 @@ from numba.core.typed_passes import NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
 
 _QUIET_SECONDS = 1.5  # a shorter wait needs no explanation
+_CLEAR_LINE = "\r\x1b[K"  # a progress report may be on it
 _NOTICE = "graphfuse: compiling kernels for this kind of data; they are cached for the next time"
 
 
 class _KernelLibrary(JITCodeLibrary):
+    """Optimises a kernel once, together with all that it links."""
+
     def _optimize_functions(self, module: Any) -> None:
         """Leave it to the passes over the whole module, which repeat all of these."""
         module.data_layout = self._codegen._data_layout
@@ -60,7 +63,7 @@ class _Clock:
 
     def __init__(self) -> None:
         self._spent = 0.0
-        self._depth = 0
+        self._depth = 0  # a kernel's helpers are compiled in the middle of its own compilation
         self._began = 0.0
         self._has_told = False
 
@@ -69,10 +72,11 @@ class _Clock:
         """Wrap one compilation. Numba's lock keeps other threads out."""
         if not self._depth:
             self._began = time.monotonic()
-        if not self._has_told and self._spent + time.monotonic() - self._began > _QUIET_SECONDS:
+        waited = self._spent + time.monotonic() - self._began
+        if not self._has_told and waited > _QUIET_SECONDS:
             self._has_told = True
             if sys.stderr is not None and sys.stderr.isatty():
-                print(f"\r\x1b[K{_NOTICE}", file=sys.stderr, flush=True)
+                print(_CLEAR_LINE + _NOTICE, file=sys.stderr, flush=True)
         # The compiler makes millions of objects, and collections would take a fifth of its time.
         was_collecting = gc.isenabled()
         try:
@@ -100,10 +104,13 @@ class KernelCompiler(Compiler):
         (pipeline,) = super().define_pipelines()
         state = self.state
         constants = state.func_id.code.co_consts
-        idle = set() if any(isinstance(c, CodeType) for c in constants) else {InlineClosureLikes}
+        has_closure = any(isinstance(constant, CodeType) for constant in constants)
+        skipped = set()
+        if not has_closure:
+            skipped.add(InlineClosureLikes)
         if not state.flags.auto_parallel.enabled:
-            idle.add(NopythonRewrites)  # it fuses expressions of whole arrays
-        pipeline.passes = [entry for entry in pipeline.passes if entry[0] not in idle]
+            skipped.add(NopythonRewrites)  # it fuses expressions of whole arrays
+        pipeline.passes = [(step, text) for step, text in pipeline.passes if step not in skipped]
         pipeline.finalize()
         return [pipeline]
 

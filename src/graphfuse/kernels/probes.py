@@ -1,4 +1,8 @@
-"""Search a k-d tree that changes, one row at a time."""
+"""Search a k-d tree that changes, one row at a time.
+
+A row's *reach* is the squared distance within which another row enters its list of neighbours.
+A query that comes so near is a *hit* on that row.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +10,7 @@ import numpy as np
 
 from graphfuse.kernels import simd
 from graphfuse.kernels.jit import allocates, inline, kernel
-from graphfuse.kernels.kdtree import LEAF, KdTree
+from graphfuse.kernels.kdtree import HIGH, LEAF, LOW, ROOT, STACK_SIZE, KdTree
 from graphfuse.kernels.neighbors import Margin, below, insert, squared_distance
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
@@ -30,9 +34,12 @@ class Queries(NamedTuple):
 
 @inline
 def _box_square(query: Array, boxes: Array, node: int) -> float:
+    """Return the squared distance from a query to a node's box."""
     total = 0.0
     for axis in range(boxes.shape[1]):
-        total += max(boxes[node, axis, 0] - query[axis], query[axis] - boxes[node, axis, 1], 0) ** 2
+        under = boxes[node, axis, LOW] - query[axis]
+        over = query[axis] - boxes[node, axis, HIGH]
+        total += max(under, over, 0) ** 2
     return total
 
 
@@ -52,32 +59,35 @@ def probe(
 ) -> int:
     """For each query, find the nearest others, and the rows whose lists reach them.
 
-    Leaves from `n_sorted` on hang outside the tree. The lists `squares` and `rows` have a place to
-    spare, and may have no other. Returns the number of hits, of which only those that fit are kept.
+    Leaves from `n_sorted` on were added after the tree was built, and every query visits them.
+    `squares` and `rows` have k + 1 columns for k neighbours; with k = 0 only hits are found.
+    A row of `hits` is the row that is hit and the query's row. Returns the number of hits, of which
+    only those that fit are kept.
     """
     order, exact, blocks, boxes, axes, cuts = tree
     k = rows.shape[1] - 1
-    width = len(boxes) // 2
+    width = len(boxes) // 2  # of the last level, and so also the number of its first node
     n_hits = 0
     query = np.empty(blocks.shape[1], blocks.dtype)
-    stack = np.empty(64, np.int64)
-    for job, own in enumerate(queries.places):
-        size = 0.0
+    stack = np.empty(STACK_SIZE, np.int64)
+    for job, own_place in enumerate(queries.places):
+        squared_norm = 0.0
         for column in range(len(query)):
             query[column] = queries.rounded[job, column]
-            size += np.float64(query[column]) ** 2
-        slack = margin.share * np.sqrt(size) + margin.floor
+            squared_norm += np.float64(query[column]) ** 2
+        slack = margin.share * np.sqrt(squared_norm) + margin.floor
         limit = np.inf if k else -1.0
-        stack[0] = 1
+        stack[0] = ROOT
         depth = 1
-        extra = n_sorted
-        while depth or extra < n_leaves:
+        next_unsorted = n_sorted
+        while depth or next_unsorted < n_leaves:
+            # Take the next leaf: from the tree, and then from those outside it.
             if depth:
                 depth -= 1
                 node = stack[depth]
                 if not _box_square(query, boxes, node) < max(limit, reaches.nodes[node]):
                     continue
-                if node < width:
+                if node < width:  # the child on the query's side goes on top
                     is_high = query[axes[node]] >= cuts[node]
                     stack[depth] = 2 * node + 1 - is_high
                     stack[depth + 1] = 2 * node + is_high
@@ -85,35 +95,36 @@ def probe(
                     continue
                 leaf = (node - width) * n_sorted // width
             else:
-                leaf = extra
-                extra = extra + 1
-            first = second = simd.splat(0, blocks)
+                leaf = next_unsorted
+                next_unsorted += 1
+
+            # The rounded squared distances to the two halves of the leaf rule most rows out.
+            lower = upper = simd.splat(0, blocks)
             for column in range(len(query)):
                 offset = (leaf * len(query) + column) * LEAF
                 value = simd.splat(query[column], blocks)
-                a = simd.load(blocks, offset) - value
-                b = simd.load(blocks, offset + LANES) - value
-                first = simd.multiply_add(a, a, first)
-                second = simd.multiply_add(b, b, second)
-            near = below((first, second), simd.splat(limit, blocks))
-            reached = simd.greater_bits(simd.load(reaches.limits, leaf * LEAF), first)
-            reached |= (
-                simd.greater_bits(simd.load(reaches.limits, leaf * LEAF + LANES), second) << 16
-            )
-            waiting = near | reached
+                lower_offsets = simd.load(blocks, offset) - value
+                upper_offsets = simd.load(blocks, offset + LANES) - value
+                lower = simd.multiply_add(lower_offsets, lower_offsets, lower)
+                upper = simd.multiply_add(upper_offsets, upper_offsets, upper)
+            near = below((lower, upper), simd.splat(limit, blocks))
+            lower_hits = simd.greater_bits(simd.load(reaches.limits, leaf * LEAF), lower)
+            upper_hits = simd.greater_bits(simd.load(reaches.limits, leaf * LEAF + LANES), upper)
+
+            waiting = near | lower_hits | (upper_hits << LANES)
             while waiting:
                 place = leaf * LEAF + simd.lowest_bit(waiting)
-                waiting = waiting & waiting - 1
-                if place == own:
+                waiting &= waiting - 1
+                if place == own_place:
                     continue
                 square = squared_distance(queries.exact, job, exact, place)
                 if k:
                     insert(squares, rows, np.uint64(job), square, order[place])
                     limit = (np.sqrt(squares[job, k - 1]) * margin.stretch + slack) ** 2
-                if own >= 0 and square <= reaches.rows[place]:
+                if own_place >= 0 and square <= reaches.rows[place]:
                     if n_hits < len(hits):
                         hits[n_hits, 0] = order[place]
-                        hits[n_hits, 1] = order[own]
+                        hits[n_hits, 1] = order[own_place]
                         hit_squares[n_hits] = square
                     n_hits += 1
     return n_hits
@@ -126,15 +137,17 @@ def set_reaches(
     """Note how far some rows' lists reach. The nodes' figures only ever grow."""
     width = len(tree.boxes) // 2
     for k, place in enumerate(places):
-        size = 0.0
+        squared_norm = 0.0
         leaf = place // LEAF
         for column in range(tree.blocks.shape[1]):
-            size += np.float64(tree.blocks[leaf, column, place % LEAF]) ** 2
-        slack = margin.share * np.sqrt(size) + margin.floor
+            squared_norm += np.float64(tree.blocks[leaf, column, place % LEAF]) ** 2
+        slack = margin.share * np.sqrt(squared_norm) + margin.floor
         limit = (np.sqrt(max(squares[k], 0.0)) * margin.stretch + slack) ** 2
         reaches.rows[place] = squares[k]
         reaches.limits[place] = limit
-        node = width + ((leaf + 1) * width - 1) // n_sorted if leaf < n_sorted else 0
+        if leaf >= n_sorted:  # it is under no node
+            continue
+        node = width + ((leaf + 1) * width - 1) // n_sorted  # the one that holds the leaf
         while node and reaches.nodes[node] < limit:
             reaches.nodes[node] = limit
-            node = node // 2
+            node //= 2

@@ -2,6 +2,7 @@
 
 It is a matrix product in the manner of Goto and van de Geijn (2008), "Anatomy of high-performance
 matrix multiplication", whose results never leave the registers unless a list wants them.
+A *panel* is one vector's worth of points, stored by column, and a *tile* is a few queries.
 """
 
 from typing import Any, NamedTuple
@@ -39,16 +40,16 @@ class Scratch(NamedTuple):
     """The points in panels of one vector's worth, and a tile of queries."""
 
     panels: Array  # [panel][column][lane]
-    point_squares: Array
-    point_limits: Array
-    tile: Array
+    point_squares: Array  # squared norms, rounded down
+    point_limits: Array  # the squared distance from which a point's own list takes no query
+    tile: Array  # [query][column]
     query_squares: Array
-    found: Array  # the squares of a tile and a panel
+    found: Array  # squared distances, as [panel][query][lane] for up to two panels
 
 
 @helper
 def _put_in_frame(rows: GatheredRows, place: int, frame: LocalFrame, out: Array) -> float:
-    """Write one row, and return a lower bound on what its size adds to a squared distance."""
+    """Write one row to `out`, and return its squared norm less its share of the rounding error."""
     row = rows.values[rows.order[rows.indices[place]]]
     d = len(row)
     for column in range(d):
@@ -67,6 +68,7 @@ def _put_in_frame(rows: GatheredRows, place: int, frame: LocalFrame, out: Array)
 
 @inline
 def _prefetch_row(rows: GatheredRows, place: int) -> None:
+    """Start to fetch a whole row, or the last one if `place` is beyond it."""
     d = rows.values.shape[1]
     row = rows.order[rows.indices[min(place, len(rows.indices) - 1)]]
     for column in range(0, d, _LINE // rows.values.itemsize):
@@ -74,7 +76,7 @@ def _prefetch_row(rows: GatheredRows, place: int) -> None:
 
 
 @inline
-def _added(sums: Any, tile: Array, column: Any, points: Any) -> Any:
+def _add_products(sums: Any, tile: Array, column: Any, points: Any) -> Any:
     """Add one column's products of a panel with each query of the tile."""
     return (
         simd.multiply_add(points, simd.splat(tile[0, column], tile), sums[0]),
@@ -87,11 +89,12 @@ def _added(sums: Any, tile: Array, column: Any, points: Any) -> Any:
 
 
 @inline
-def _keep_squares(sums: Any, scratch: Scratch, panel: int, offset: int) -> None:
+def _store_squares(sums: Any, scratch: Scratch, panel: int, offset: int) -> None:
+    """Turn a panel's products into squared distances: ``|q|² + |p|² - 2 q·p``."""
     point_squares = simd.load(scratch.point_squares, panel * LANES)
     for query in range(TILE):
-        sizes = point_squares + simd.splat(scratch.query_squares[query], scratch.tile)
-        square = sizes - (sums[query] + sums[query])
+        squared_norms = point_squares + simd.splat(scratch.query_squares[query], scratch.tile)
+        square = squared_norms - (sums[query] + sums[query])
         simd.store(scratch.found, offset + query * LANES, square)
 
 
@@ -107,21 +110,22 @@ def _multiply(scratch: Scratch, panel: int, n_panels: int) -> None:
     if n_panels == 1:
         for column in range(d):
             points = simd.load(panels, start + column * LANES)
-            first = _added(first, tile, np.uint64(column), points)
+            first = _add_products(first, tile, np.uint64(column), points)
     else:
         for column in range(d):
             points = simd.load(panels, start + column * LANES)
             next_points = simd.load(panels, start + (d + column) * LANES)
-            first = _added(first, tile, np.uint64(column), points)
-            second = _added(second, tile, np.uint64(column), next_points)
-        _keep_squares(second, scratch, panel + 1, TILE * LANES)
-    _keep_squares(first, scratch, panel, 0)
+            first = _add_products(first, tile, np.uint64(column), points)
+            second = _add_products(second, tile, np.uint64(column), next_points)
+        _store_squares(second, scratch, panel + 1, TILE * LANES)
+    _store_squares(first, scratch, panel, 0)
 
 
 @inline
 def _offer_vector(
     lists: Shortlists, query: Any, points: GatheredRows, scratch: Scratch, panel: int, offset: int
 ) -> None:
+    """Offer a query and a panel's points to each other's lists, where they are near enough."""
     found = scratch.found
     limits = scratch.point_limits
     squares = simd.load(found, offset)
@@ -146,7 +150,8 @@ def _offer_vector(
 def _load_points(
     points: GatheredRows, frame: LocalFrame, lists: Shortlists, is_mutual: bool, scratch: Scratch
 ) -> None:
-    row = scratch.tile[0]
+    """Fill the panels. The places beyond the last point are infinitely far from every query."""
+    row = scratch.tile[0]  # borrowed, as no query is in it yet
     for place in range(len(scratch.point_squares)):
         _prefetch_row(points, place + 1)
         scratch.point_squares[place] = np.inf
@@ -174,20 +179,21 @@ def compare(
     _load_points(points, frame, lists, is_mutual, scratch)
     n_queries = len(queries.indices)
     for first in range(0, n_queries, TILE):
+        # Load a tile, and start to fetch the next one's rows and lists.
         count = min(TILE, n_queries - first)
         for query in range(count):
             square = _put_in_frame(queries, first + query, frame, scratch.tile[query])
             scratch.query_squares[query] = square
             _prefetch_row(queries, first + TILE + query)
-            soon = queries.indices[min(first + TILE + query, n_queries - 1)]
-            simd.prefetch(lists.squares, soon * lists.squares.shape[1])
-            simd.prefetch(lists.points, soon * lists.squares.shape[1])
-            simd.prefetch(lists.locks, soon)
+            coming = queries.indices[min(first + TILE + query, n_queries - 1)]
+            simd.prefetch(lists.squares, coming * lists.squares.shape[1])
+            simd.prefetch(lists.points, coming * lists.squares.shape[1])
+            simd.prefetch(lists.locks, coming)
         for panel in range(0, len(scratch.panels), panels_at_once):
             n_panels = min(panels_at_once, len(scratch.panels) - panel)
             _multiply(scratch, panel, n_panels)
-            for side in range(n_panels):
+            for nth_panel in range(n_panels):
                 for query in range(count):
-                    offset = (side * TILE + query) * LANES
-                    asker = queries.indices[np.uint64(first + query)]
-                    _offer_vector(lists, asker, points, scratch, panel + side, offset)
+                    offset = (nth_panel * TILE + query) * LANES
+                    query_index = queries.indices[np.uint64(first + query)]
+                    _offer_vector(lists, query_index, points, scratch, panel + nth_panel, offset)

@@ -10,6 +10,8 @@ from numba import prange
 from graphfuse.kernels.jit import ParallelKernel, helper, inline, kernel
 from graphfuse.support.arrays import Floats
 
+_ROUNDING = 2.3e-16  # a little more than float64's epsilon
+
 
 @helper
 def projection_limit(values: Floats, radius: float, norm: float) -> float:
@@ -22,7 +24,7 @@ def projection_limit(values: Floats, radius: float, norm: float) -> float:
             squares += value * value
         return radius / np.sqrt(squares) if squares > radius * radius else 1.0
     threshold = 0.0
-    while True:  # Michelot's iteration
+    while True:  # Michelot's iteration: the threshold rises to its exact value
         excess = -radius
         count = 0
         for value in values:
@@ -62,8 +64,9 @@ def pull_inside(dual: Floats, edge: int, d: int, p: float) -> None:
     for column in range(d):
         entry = abs(dual[edge, column])
         size += entry * entry if p == 2 else entry  # a power would be one more function to compile
-    margin = 1 + (d + 4) * 2.3e-16
-    factor = min(1 / (margin * (np.sqrt(size) if p == 2 else size)), 1.0)
+    margin = 1 + (d + 4) * _ROUNDING
+    dual_norm = np.sqrt(size) if p == 2 else size
+    factor = min(1 / (margin * dual_norm), 1.0)
     for column in range(d):
         dual[edge, column] *= factor
 

@@ -13,6 +13,7 @@ from graphfuse.support.arrays import Floats
 
 @inline
 def _entry(diagonal: Floats, row: int, column: int) -> float:
+    """Index the diagonal as NumPy would broadcast it."""
     n_rows, n_columns = diagonal.shape
     return float(diagonal[row * (n_rows > 1), column * (n_columns > 1)])
 
@@ -24,21 +25,30 @@ def solve_rows(diagonal: Floats, vectors: Floats, damping: float, values: Floats
     for row in prange(len(values)):
         if len(vectors):
             # The first column is eliminated on its own, since its diagonal entry may be zero.
+            # What is left for the others is a multiple of the identity plus a term of rank one.
             lead = vectors[row, 0]
-            own = diagonal[0, 0] + damping
-            rest = diagonal[0, min(1, diagonal.shape[1] - 1)] + damping
-            pivot = 1 / (own + lead * lead)
-            carried = lead * values[row, 0] * pivot
-            along = squares = 0.0
+            first_entry = diagonal[0, 0] + damping
+            other_entry = diagonal[0, min(1, diagonal.shape[1] - 1)] + damping
+            inverse_pivot = 1 / (first_entry + lead * lead)
+            carried = lead * values[row, 0] * inverse_pivot
+            product = squares = 0.0
             for column in range(1, d):
-                along += vectors[row, column] * values[row, column]
+                product += vectors[row, column] * values[row, column]
                 squares += vectors[row, column] ** 2
-            along = (along - carried * squares) / (rest + own * pivot * squares) if d > 1 else 0.0
-            shared = carried + own * pivot * along
-            scale = 1 / rest
+            partial_product = 0.0  # the product of a_i and the solution, without the first column
+            if d > 1:
+                partial_product = (product - carried * squares) / (
+                    other_entry + first_entry * inverse_pivot * squares
+                )
+            whole_product = (
+                carried + first_entry * inverse_pivot * partial_product
+            )  # the same with it
+            scale = 1 / other_entry
             for column in range(1, d):
-                values[row, column] = (values[row, column] - shared * vectors[row, column]) * scale
-            values[row, 0] = (values[row, 0] - lead * along) * pivot
+                values[row, column] = (
+                    values[row, column] - whole_product * vectors[row, column]
+                ) * scale
+            values[row, 0] = (values[row, 0] - lead * partial_product) * inverse_pivot
         else:
             for column in range(d):
                 values[row, column] /= _entry(diagonal, np.int64(row), column) + damping
@@ -48,12 +58,12 @@ def solve_rows(diagonal: Floats, vectors: Floats, damping: float, values: Floats
 def row_energies(diagonal: Floats, vectors: Floats, values: Floats, out: Floats) -> None:
     """Write ``vᵀ H_i v`` for each row v."""
     for row in prange(len(values)):
-        energy = along = 0.0
+        energy = product = 0.0
         for column in range(values.shape[1]):
             energy += _entry(diagonal, np.int64(row), column) * values[row, column] ** 2
             if len(vectors):
-                along += vectors[row, column] * values[row, column]
-        out[row] = energy + along * along
+                product += vectors[row, column] * values[row, column]
+        out[row] = energy + product * product
 
 
 @ParallelKernel

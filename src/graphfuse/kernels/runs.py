@@ -3,6 +3,9 @@
 Nodes are coloured like a chessboard, and all red ones are numbered before the black. Every edge
 then leads from a red node to a black one. The red nodes are cut into *cells* of one vector each,
 and a cell has one run for each direction of the grid. A run's lanes without an edge are empty.
+
+A cell has ``2**shift`` nodes. A *stripe* is a range of cells, which one thread sweeps, and the
+stripes of one *phase* share no node.
 """
 
 from typing import Any
@@ -16,7 +19,10 @@ from graphfuse.support.arrays import Floats, Indices
 
 @inline
 def _root_and_parity(links: Indices, node: Any) -> tuple[int, int]:
-    """Return a node's root, and 1 if their colours differ. The path to it is halved."""
+    """Return a node's root, and 1 if their colours differ. The path to it is halved.
+
+    A node's link is twice its parent, plus 1 if their colours differ.
+    """
     parity = 0
     while links[node] >> 1 != node:
         link = links[node]
@@ -32,7 +38,7 @@ def _root_and_parity(links: Indices, node: Any) -> tuple[int, int]:
 def rank_by_colour(edges: Indices, order: Indices, rank: Indices) -> int:
     """Number the red nodes and then the black. Return how many are red, or 0 at an odd cycle."""
     n_nodes = len(order)
-    links = np.empty(n_nodes, np.uint32)  # twice a node's parent, plus 1 if their colours differ
+    links = np.empty(n_nodes, np.uint32)  # a union-find forest; see `_root_and_parity`
     for node in range(n_nodes):
         links[node] = 2 * node
     for edge in range(len(edges)):
@@ -61,6 +67,7 @@ def rank_by_colour(edges: Indices, order: Indices, rank: Indices) -> int:
 
 @inline
 def _ends(edges: Indices, rank: Indices, edge: int) -> tuple[Any, Any]:
+    """Return an edge's ends in the new numbering, in which the lower one is red."""
     return np.int64(rank[np.uint32(edges[edge, 0])]), np.int64(rank[np.uint32(edges[edge, 1])])
 
 
@@ -70,7 +77,7 @@ def collect_runs(
 ) -> bool:
     """List the first tail of each cell's runs, ascending. Tell whether its row had room for all.
 
-    A cell has ``2**shift`` nodes. `counts` holds zeros on entry.
+    `counts` holds zeros on entry, and receives each cell's number of runs.
     """
     for edge in range(len(edges)):
         first, second = _ends(edges, rank, edge)
@@ -79,7 +86,8 @@ def collect_runs(
         head = min(first, second)
         tail = max(first, second)
         cell = np.uint64(head >> shift)
-        first_tail = tail - (head & (1 << shift) - 1)
+        lane = head & ((1 << shift) - 1)
+        first_tail = tail - lane
         count = counts[cell]
         place = 0
         while place < count and first_tails[cell, place] < first_tail:
@@ -97,29 +105,34 @@ def collect_runs(
 
 @kernel
 def colour_stripes(
-    first_tails: Indices, counts: Indices, shift: int, size: int, busy: Indices, phases: Indices
+    first_tails: Indices,
+    counts: Indices,
+    shift: int,
+    stripe_size: int,
+    busy: Indices,
+    phases: Indices,
 ) -> None:
-    """Give each stripe of `size` cells the first phase in which no other writes to its nodes.
+    """Give each stripe the first phase in which no other writes to its nodes.
 
     A run writes to its empty lanes too. `busy` has a bit for each phase, for every ``2**shift``
     nodes, and holds zeros on entry.
     """
     for stripe in range(len(phases)):
-        cells = range(stripe * size, min((stripe + 1) * size, len(counts)))
+        cells = range(stripe * stripe_size, min((stripe + 1) * stripe_size, len(counts)))
         taken = 0
         for cell in cells:
             taken |= busy[cell]
             for run in range(counts[cell]):
-                touched = first_tails[cell, run] >> shift
+                touched = first_tails[cell, run] >> shift  # the tails may reach into the next too
                 taken |= busy[touched] | busy[touched + 1]
         phases[stripe] = lowest_bit(~taken)
-        mark = 1 << phases[stripe]
+        phase_bit = 1 << phases[stripe]
         for cell in cells:
-            busy[cell] |= mark
+            busy[cell] |= phase_bit
             for run in range(counts[cell]):
                 touched = first_tails[cell, run] >> shift
-                busy[touched] |= mark
-                busy[touched + 1] |= mark
+                busy[touched] |= phase_bit
+                busy[touched + 1] |= phase_bit
 
 
 @kernel
@@ -127,7 +140,7 @@ def number_runs(
     first_tails: Indices,
     counts: Indices,
     shift: int,
-    size: int,
+    stripe_size: int,
     chunk: int,
     stripes: Indices,
     numbers: Indices,
@@ -140,8 +153,8 @@ def number_runs(
     """
     number = 0
     for stripe in stripes:
-        end = min((stripe + 1) * size, len(counts))
-        for start in range(stripe * size, end, chunk):
+        end = min((stripe + 1) * stripe_size, len(counts))
+        for start in range(stripe * stripe_size, end, chunk):
             for run in range(first_tails.shape[1]):
                 for cell in range(start, min(start + chunk, end)):
                     if run < counts[cell]:
@@ -179,7 +192,7 @@ def fill_runs(
         head = min(first, second)
         tail = max(first, second)
         cell = np.uint64(head >> shift)
-        lane = head & (1 << shift) - 1
+        lane = head & ((1 << shift) - 1)
         run = 0
         while first_tails[cell, run] != tail - lane:
             run += 1
@@ -188,6 +201,6 @@ def fill_runs(
         tails[slot] = tail
         weights[slot] += edge_weights[edge]
         slots[edge] = slot
-        signed_weights[edge] = 1 - 2 * (first > second)
+        signed_weights[edge] = -1.0 if first > second else 1.0
     for edge in range(len(edges)):
         signed_weights[edge] *= weights[max(slots[edge], 0)]

@@ -14,15 +14,18 @@ from graphfuse.kernels.neighbors import insert, squared_distance
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
 
+_ROUND_UP = 1.0001  # keeps a limit above its exact value in float32
+_UNDERFLOW = 1e-30  # does so for a limit that is too small for that
+
 
 class Scanned(NamedTuple):
-    """Rows to search, in whole vectors. Squares are in a frame, unless they are exact."""
+    """Rows to search, padded to whole vectors. Rounded figures are of centred and scaled rows."""
 
     exact: Floats
-    low_squares: Array  # of each row's size, less its share of the error; inf if it is not in use
-    limits: Array  # the square of how far its list reaches, rounded up
+    low_squares: Array  # each row's squared norm, less its share of the error; inf if not in use
+    limits: Array  # the square of how far its list of neighbours reaches, rounded up
     reaches: Floats  # the same, exactly
-    scale: float  # from exact lengths to those in the frame
+    scale: float  # from exact lengths to rounded ones
 
 
 @kernel
@@ -39,35 +42,37 @@ def scan(
 ) -> int:
     """For each query, find the nearest others, and the rows whose lists reach it.
 
-    `products` has -2 times each query's product with each row. A query from outside has the own row
-    -1, and no hits. The lists `squares` and `rows` have a place to spare, and may have no other.
+    `products` has -2 times each query's product with each row. `squares` and `rows` have k + 1
+    columns for k neighbours, and k may be 0. A row of `hits` is a row whose list reaches a query,
+    and that query's own row. A query from outside has the own row -1, and no hits.
     Returns the number of hits, of which only those that fit are kept.
     """
     k = rows.shape[1] - 1
     width = products.shape[1]
     n_hits = 0
-    for job, own in enumerate(own_rows):
+    for job, own_row in enumerate(own_rows):
         limit = np.inf if k else -np.inf
-        base = simd.splat(low_squares[job], products)
+        query_square = simd.splat(low_squares[job], products)
         for start in range(0, width, LANES):
-            least = base + simd.load(table.low_squares, start)
-            least = least + simd.load(products, job * width + start)
-            waiting = simd.greater_bits(simd.splat(limit, products), least)
-            if own >= 0:
-                waiting |= simd.greater_bits(simd.load(table.limits, start), least)
+            # |q|² + |r|² - 2 q·r, from below
+            lower_bounds = query_square + simd.load(table.low_squares, start)
+            lower_bounds = lower_bounds + simd.load(products, job * width + start)
+            waiting = simd.greater_bits(simd.splat(limit, products), lower_bounds)
+            if own_row >= 0:
+                waiting |= simd.greater_bits(simd.load(table.limits, start), lower_bounds)
             while waiting:
                 row = start + simd.lowest_bit(waiting)
                 waiting &= waiting - 1
-                if row == own:
+                if row == own_row:
                     continue
                 square = squared_distance(queries, job, table.exact, row)
                 if k:
                     insert(squares, rows, np.uint64(job), square, row)
-                    limit = squares[job, k - 1] * table.scale * table.scale * 1.0001 + 1e-30
-                if own >= 0 and square <= table.reaches[row]:
+                    limit = squares[job, k - 1] * table.scale * table.scale * _ROUND_UP + _UNDERFLOW
+                if own_row >= 0 and square <= table.reaches[row]:
                     if n_hits < len(hits):
                         hits[n_hits, 0] = row
-                        hits[n_hits, 1] = own
+                        hits[n_hits, 1] = own_row
                         hit_squares[n_hits] = square
                     n_hits += 1
     return n_hits

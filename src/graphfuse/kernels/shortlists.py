@@ -16,12 +16,13 @@ from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices
 
 UNDERFLOW = 1e-30  # more than a float32 sum of squares can lose to underflow
+_ALL_LANES = (1 << LANES) - 1
 
 
 class Shortlists(NamedTuple):
     """A row of whole vectors for each query. An empty place has the point -1 at infinity."""
 
-    squares: Array  # in a frame, rounded down
+    squares: Array  # squared distances of scaled rows, rounded down
     points: Indices
     locks: Indices
     width: int  # the places in use
@@ -41,18 +42,18 @@ def offer(lists: Shortlists, query: int, point: Any, square: Any) -> None:
     while not try_lock(locks, query):
         pass
     row = query * points.shape[1]
-    place = 0
-    vacated = width - 1  # or the point's own place, if it was offered before
+    place = 0  # where the point belongs
+    vacated = width - 1  # the entry that drops out: the last, or the point's own if it is listed
     for start in range(0, width, LANES):
         listed = simd.load(squares, row + start)
         place += simd.count_bits(simd.greater_bits(simd.splat(square, squares), listed))
-        others = simd.unequal_integer_bits(
-            simd.splat(point, points), simd.load(points, row + start)
-        )
-        if others != (1 << LANES) - 1:
+        listed_points = simd.load(points, row + start)
+        others = simd.unequal_integer_bits(simd.splat(point, points), listed_points)
+        if others != _ALL_LANES:
             vacated = start + simd.lowest_bit(~others)
     while place < width and squares[query, place] == square and points[query, place] < point:
         place += 1
+    # Move the entries between those two up by one, a vector at a time from the last.
     start = vacated - vacated % LANES
     while start + LANES > place and place <= vacated:
         before = row + max(start - LANES, 0)

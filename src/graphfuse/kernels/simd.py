@@ -46,37 +46,43 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
+    """Make a vector of the lanes `picks`, which count through `first` and on through `second`."""
     chosen = list(picks)
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
     return builder.shuffle_vector(first, second, mask)
 
 
 def _repeated(builder: Any, value: Any) -> Any:
+    """Put a scalar in every lane."""
     empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return _shuffle(builder, first, first, [0] * LANES)
 
 
-def _pointer(context: Any, builder: Any, kind: Any, arguments: Any, count: int) -> Any:
+def _pointer(context: Any, builder: Any, array_type: Any, arguments: Any, count: int) -> Any:
+    """Point at `count` values. The `arguments` start with an array and a flat offset."""
     array, offset = arguments[:2]
-    element = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
-    vector = ir.VectorType(context.get_data_type(kind.dtype), count)
+    element = builder.gep(context.make_array(array_type)(context, builder, array).data, [offset])
+    vector = ir.VectorType(context.get_data_type(array_type.dtype), count)
     return builder.bitcast(element, vector.as_pointer())
 
 
 def _row_pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Point at each row's share of a vector, for `gather` and `scatter`."""
     table, rows, column = arguments[:3]
-    width = LANES // signature.args[1].count
+    table_type, rows_type = signature.args[:2]
+    width = LANES // rows_type.count
     return [
-        _pointer(context, builder, signature.args[0], (table, builder.add(row, column)), width)
+        _pointer(context, builder, table_type, (table, builder.add(row, column)), width)
         for row in cgutils.unpack_tuple(builder, rows)
     ]
 
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
-    kind = vectors[0].type
-    suffix = f"v{LANES}f{32 if kind.element == ir.FloatType() else 64}"
-    prototype = ir.FunctionType(kind, [kind] * len(vectors))
+    """Call one of LLVM's own functions of vectors."""
+    vector_type = vectors[0].type
+    suffix = f"v{LANES}f{32 if vector_type.element == ir.FloatType() else 64}"
+    prototype = ir.FunctionType(vector_type, [vector_type] * len(vectors))
     function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.{suffix}")
     return builder.call(function, vectors)
 
@@ -120,7 +126,11 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = _pointer(context, builder, array, arguments, 1)
-        operands = [builder.bitcast(pointer, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))]
+        for_reading = cgutils.int32_t(0)
+        into_all_levels = cgutils.int32_t(3)
+        as_data = cgutils.int32_t(1)
+        address = builder.bitcast(pointer, cgutils.voidptr_t)
+        operands = [address, for_reading, into_all_levels, as_data]
         prototype = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
         builder.call(function, operands)
@@ -154,20 +164,22 @@ def splat(_: Any, value: Any, array: Any) -> Any:
 def rows_at(_: Any, nodes: Any, firsts: Any, slot: Any, stride: Any, lanes: Any) -> Any:
     """Return the offsets of one vector's rows: ``stride`` times ``nodes[slot], ...``.
 
-    Unless `firsts` is None, the rows are consecutive from that vector's entry, and count as one.
+    In a grid, a vector's rows are consecutive, and `firsts` has the first row of each vector. Then
+    only that row's offset is returned. In any other graph, `firsts` is None.
     """
-    pack = LANES // lanes.count
+    rows_per_vector = LANES // lanes.count
     is_run = not isinstance(firsts, types.NoneType)
-    offsets = types.UniTuple(types.intp, 1 if is_run else pack)
+    offsets = types.UniTuple(types.intp, 1 if is_run else rows_per_vector)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, first_array, first, step = arguments[:4]
+        array, first_rows, position, step, _ = arguments
+        intp = position.type
         if is_run:
-            array = first_array
-            first = builder.udiv(first, first.type(pack))
-        start = builder.gep(context.make_array(nodes)(context, builder, array).data, [first])
-        indices = [builder.load(builder.gep(start, [first.type(k)])) for k in range(len(offsets))]
-        scaled = [builder.mul(builder.zext(index, first.type), step) for index in indices]
+            array = first_rows
+            position = builder.udiv(position, intp(rows_per_vector))
+        start = builder.gep(context.make_array(nodes)(context, builder, array).data, [position])
+        indices = [builder.load(builder.gep(start, [intp(k)])) for k in range(len(offsets))]
+        scaled = [builder.mul(builder.zext(index, intp), step) for index in indices]
         return context.make_tuple(builder, offsets, scaled)
 
     return offsets(nodes, firsts, types.intp, types.intp, lanes), emit
@@ -180,7 +192,7 @@ def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _row_pointers(context, builder, signature, arguments)
         parts = [builder.load(pointer, align=4) for pointer in pointers]
-        while len(parts) > 1:
+        while len(parts) > 1:  # concatenate them two at a time
             both = range(2 * parts[0].type.count)
             parts = [
                 _shuffle(builder, parts[k], parts[k + 1], both) for k in range(0, len(parts), 2)
@@ -196,14 +208,17 @@ def scatter(_: Any, table: Any, rows: Any, column: Any, vector: Any) -> Any:
     width = LANES // rows.count
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        values = arguments[-1]
         for row, pointer in enumerate(_row_pointers(context, builder, signature, arguments)):
             picks = range(row * width, (row + 1) * width)
-            builder.store(_shuffle(builder, arguments[3], arguments[3], picks), pointer, align=4)
+            builder.store(_shuffle(builder, values, values, picks), pointer, align=4)
 
     return types.void(table, rows, types.intp, vector), emit
 
 
 def _across_row(combine: Callable[..., Any]) -> Any:
+    """Make an intrinsic that reduces each row of a vector, and gives all its lanes the result."""
+
     def reduce_rows(_: Any, vector: Any, lanes: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             result = arguments[0]
@@ -211,7 +226,7 @@ def _across_row(combine: Callable[..., Any]) -> Any:
             while distance:
                 partner = _shuffle(builder, result, result, (k ^ distance for k in range(LANES)))
                 result = combine(builder, result, partner)
-                distance = distance // 2
+                distance //= 2
             return result
 
         return vector(vector, lanes), emit
@@ -240,9 +255,11 @@ def total(_: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = _widened(builder, arguments[0])
-        while (half := result.type.count // 2) > 0:
+        while result.type.count > 1:
+            half = result.type.count // 2
             low = _shuffle(builder, result, result, range(half))
-            result = builder.fadd(low, _shuffle(builder, result, result, range(half, 2 * half)))
+            high = _shuffle(builder, result, result, range(half, 2 * half))
+            result = builder.fadd(low, high)
         return builder.extract_element(result, ir.IntType(32)(0))
 
     return types.float64(vector), emit
@@ -253,7 +270,8 @@ def _lane_bits(compare: Callable[..., Any]) -> Any:
 
     def compare_lanes(_: Any, first: Any, second: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            bits = builder.bitcast(compare(builder, *arguments), ir.IntType(LANES))
+            left, right = arguments
+            bits = builder.bitcast(compare(builder, left, right), ir.IntType(LANES))
             return builder.zext(bits, ir.IntType(64))
 
         return types.int64(first, first), emit
@@ -263,7 +281,7 @@ def _lane_bits(compare: Callable[..., Any]) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
-    """Return the position of the lowest set bit."""
+    """Return the position of the lowest set bit. To visit all, ``bits &= bits - 1`` clears it."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], cgutils.true_bit)
@@ -283,9 +301,10 @@ def count_bits(_: Any, bits: Any) -> Any:
 
 @intrinsic
 def shift_in(_: Any, array: Any, offset: Any, before: Any, low: Any, high: Any, value: Any) -> Any:
-    """Write `value` to lane `low` of a vector, and move the lanes from there up to `high`.
+    """Insert `value` at lane `low` of the vector at `offset`, moving lanes up one as far as `high`.
 
-    Both lanes may lie outside it. Lane 0 can take the last lane of the vector at `before`.
+    This is one vector's part of an insertion into a longer list, so both lanes may lie outside it.
+    If `low` is negative, lane 0 takes the last lane of the vector at the offset `before`.
     """
     numbers = ir.VectorType(ir.IntType(32), LANES)
 
@@ -303,7 +322,8 @@ def shift_in(_: Any, array: Any, offset: Any, before: Any, low: Any, high: Any, 
         result = builder.select(builder.icmp_signed(">", lanes, first), moved, old)
         result = builder.select(builder.icmp_signed(">", lanes, last), old, result)
         is_new = builder.icmp_signed("==", lanes, first)
-        builder.store(builder.select(is_new, _repeated(builder, new), result), pointer, align=4)
+        result = builder.select(is_new, _repeated(builder, new), result)
+        builder.store(result, pointer, align=4)
 
     return types.void(array, types.intp, types.intp, types.int32, types.int32, array.dtype), emit
 
@@ -315,25 +335,32 @@ def _lanewise(build: Callable[..., Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return build(builder, *arguments)
 
-        return vectors[0](*[vectors[0]] * len(vectors)), emit
+        vector_type = vectors[0]
+        argument_types = [vector_type] * len(vectors)
+        return vector_type(*argument_types), emit
 
-    by_arity = [
-        lambda _, a: typed(a),
-        lambda _, a, b: typed(a, b),
-        lambda _, a, b, c: typed(a, b, c),
-        lambda _, a, b, c, d: typed(a, b, c, d),
-    ]
-    return intrinsic(by_arity[build.__code__.co_argcount - 2])
+    # Numba reads an intrinsic's arguments off its signature, so each number needs its own.
+    by_arity = {
+        1: lambda _, a: typed(a),
+        2: lambda _, a, b: typed(a, b),
+        3: lambda _, a, b, c: typed(a, b, c),
+        4: lambda _, a, b, c, d: typed(a, b, c, d),
+    }
+    n_vectors = build.__code__.co_argcount - 1
+    return intrinsic(by_arity[n_vectors])
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
+    """Let a Python operator act on two vectors of one type."""
+
     @type_callable(symbol)
     def _typer(_: Any) -> Any:
         return lambda a, b: a if isinstance(a, Vector) and a == b else None
 
     @lower_builtin(symbol, Vector, Vector)
     def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*arguments)
+        left, right = arguments
+        return getattr(builder, instruction)(left, right)
 
 
 row_sum = _across_row(_add)

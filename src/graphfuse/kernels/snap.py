@@ -2,6 +2,8 @@
 
 The rule is ours. Sweeps leave the rows of a cluster slightly apart, and the gap is of first order
 in those distances. Averaging the rows removes that part at a cost of second order.
+
+`parents` holds the clusters as union-find forests: one for each feature if p = 1, and else one.
 """
 
 from typing import Any
@@ -21,6 +23,7 @@ SLOT_CHUNK = 4096  # slots in one job; tasks differ too much in size to be dealt
 
 @inline
 def _slots(net: Network, lanes: Lanes, chunk: int) -> tuple[int, int, int]:
+    """Return where a chunk's slots start and stop, and how many share a vector."""
     return chunk * SLOT_CHUNK, min((chunk + 1) * SLOT_CHUNK, len(net.heads)), LANES // len(lanes)
 
 
@@ -62,36 +65,43 @@ def _lane_terms(
 def _link_chunk(
     net: Network, lanes: Lanes, x: Array, flow: Array, ratio: float, parents: Indices, chunk: int
 ) -> None:
+    """Do as `link` for one chunk of slots."""
     heads = net.heads
     tails = net.tails
     width = row_width(x, lanes)
-    price = simd.splat(ratio, x)
-    start, stop, step = _slots(net, lanes, chunk)
-    for slot in range(start, stop, step):
+    threshold = simd.splat(
+        ratio, x
+    )  # the gap, for each squared length, from which an edge is closed
+    start, stop, edges_per_vector = _slots(net, lanes, chunk)
+    for slot in range(start, stop, edges_per_vector):
         if len(net.head_mobility):
             mobility = simd.spread(net.head_mobility, slot, lanes)
             mobility = mobility + simd.spread(net.tail_mobility, slot, lanes)
-            price = simd.splat(2 * ratio, x) / mobility
-        for column in range(0, width if net.p == 1 else 1, LANES):
+            threshold = simd.splat(2 * ratio, x) / mobility
+        n_forests = width if net.p == 1 else 1
+        for column in range(0, n_forests, LANES):
+            # `to_join` gets a bit for each lane whose ends are still in different sets.
             if net.p == 1:
                 gap, squares = _lane_terms(net, lanes, x, flow, slot, column)
                 head_rows, tail_rows = ends_at(net, lanes, slot, width)
-                wanted = simd.unequal_integer_bits(
+                to_join = simd.unequal_integer_bits(
                     simd.gather(parents, head_rows, column), simd.gather(parents, tail_rows, column)
                 )
             else:
                 gap, squares = _row_terms(net, lanes, x, flow, slot)
-                wanted = 0
-                for row in range(step):  # without a branch, which could not be predicted
-                    at = np.uint64(slot + row)
-                    is_apart = parents[heads[at], 0] != parents[tails[at], 0]
-                    wanted |= np.int64(is_apart) << row * len(lanes)
-            wanted &= ~simd.greater_bits(price * squares, gap)
-            while wanted:
-                lane = simd.lowest_bit(wanted)
-                wanted &= wanted - 1
-                edge = np.uint64(slot + lane // len(lanes))
-                union(parents, heads[edge], tails[edge], column + lane % len(lanes))
+                to_join = 0
+                for row in range(
+                    edges_per_vector
+                ):  # without a branch, which could not be predicted
+                    row_slot = np.uint64(slot + row)
+                    is_apart = parents[heads[row_slot], 0] != parents[tails[row_slot], 0]
+                    to_join |= np.int64(is_apart) << (row * len(lanes))
+            to_join &= ~simd.greater_bits(threshold * squares, gap)
+            while to_join:
+                lane = simd.lowest_bit(to_join)
+                to_join &= to_join - 1
+                edge_slot = np.uint64(slot + lane // len(lanes))
+                union(parents, heads[edge_slot], tails[edge_slot], column + lane % len(lanes))
 
 
 @helper
@@ -118,8 +128,8 @@ def link(
     has a gap of first order in its length, and closing it costs only second order.
     """
     n_chunks = (len(net.heads) + SLOT_CHUNK - 1) // SLOT_CHUNK
-    for fresh in blocks:
-        _reset_forest(parents[fresh])
+    for block_to_reset in blocks:
+        _reset_forest(parents[block_to_reset])
     for job in prange(len(blocks) * n_chunks):
         block, chunk = split_job(np.int64(job), blocks, n_chunks)
         flow = flows[block, current[block]]
@@ -134,36 +144,39 @@ def _average_lanes(lanes: Lanes, x: Array, masses: Floats, parents: Indices, out
     width = row_width(x, lanes)
     # Offsets from the root are averaged, so equal values and lone nodes keep their bits.
     offsets = np.empty((n, width))
-    totals = np.empty((n, width))
+    set_masses = np.empty((n, width))
     for node in range(n):
         mass = masses[node]
         for lane in range(width):
-            root = parents[node, lane] = parents[parents[node, lane], lane]
-            offsets[node, lane] = totals[node, lane] = 0.0
-            totals[root, lane] += mass
+            root = parents[parents[node, lane], lane]  # the parent came earlier, and knows its root
+            parents[node, lane] = root
+            offsets[node, lane] = set_masses[node, lane] = 0.0
+            set_masses[root, lane] += mass
             offsets[root, lane] += mass * (x[node, lane] - x[root, lane])
-    spread = 0.0
+    moved = 0.0
     for node in range(n):
         squares = 0.0
         for lane in range(width):
             root = parents[node, lane]
-            out[node, lane] = x[root, lane] + offsets[root, lane] / totals[root, lane]
+            out[node, lane] = x[root, lane] + offsets[root, lane] / set_masses[root, lane]
             move = out[node, lane] - x[node, lane]
             squares += move * move
-        spread += squares * masses[node]
-    return spread / 2
+        moved += squares * masses[node]
+    return moved / 2
 
 
 @kernel
 @allocates
 def average_rows(lanes: Lanes, x: Array, masses: Floats, parents: Indices, out: Array) -> float:
-    """Do as `average_lanes` for whole rows. Lone nodes spare `offsets`, whose pages are costly."""
+    """Write each set's weighted mean row to `out`, and return half the weighted squared move."""
     n = len(x)
     width = row_width(x, lanes)
+    # Only the rows of roots with children are ever written, since each fresh page costs a fault.
     offsets = np.empty((n, width))
     child_masses = np.zeros(n)
     for node in range(n):
-        root = parents[node, 0] = parents[parents[node, 0], 0]
+        root = parents[parents[node, 0], 0]  # the parent came earlier, and knows its root
+        parents[node, 0] = root
         if root != node:
             mass = masses[node]
             is_first = child_masses[root] == 0
@@ -171,7 +184,7 @@ def average_rows(lanes: Lanes, x: Array, masses: Floats, parents: Indices, out: 
             for lane in range(width):
                 so_far = 0.0 if is_first else offsets[root, lane]
                 offsets[root, lane] = so_far + mass * (x[node, lane] - x[root, lane])
-    spread = 0.0
+    moved = 0.0
     for node in range(n):
         root = parents[node, 0]
         squares = 0.0
@@ -179,13 +192,13 @@ def average_rows(lanes: Lanes, x: Array, masses: Floats, parents: Indices, out: 
             for lane in range(width):
                 out[node, lane] = x[node, lane]
             continue
-        share = 1 / (child_masses[root] + masses[root])
+        inverse_mass = 1 / (child_masses[root] + masses[root])
         for lane in range(width):
-            out[node, lane] = x[root, lane] + offsets[root, lane] * share
+            out[node, lane] = x[root, lane] + offsets[root, lane] * inverse_mass
             move = out[node, lane] - x[node, lane]
             squares += move * move
-        spread += squares * masses[node]
-    return spread / 2
+        moved += squares * masses[node]
+    return moved / 2
 
 
 @ParallelKernel
@@ -207,13 +220,15 @@ def average_lanes(
 @helper
 def _gap_chunk(net: Network, lanes: Lanes, y: Array, flow: Array, chunk: int) -> float:
     result = 0.0
-    start, stop, step = _slots(net, lanes, chunk)
-    for slot in range(start, stop, step):
+    start, stop, edges_per_vector = _slots(net, lanes, chunk)
+    for slot in range(start, stop, edges_per_vector):
         if net.p == 1:
             for column in range(0, row_width(y, lanes), LANES):
-                result += simd.total(_lane_terms(net, lanes, y, flow, slot, column)[0])
+                gaps, _ = _lane_terms(net, lanes, y, flow, slot, column)
+                result += simd.total(gaps)
         else:
-            result += simd.total(_row_terms(net, lanes, y, flow, slot)[0]) / len(lanes)
+            gaps, _ = _row_terms(net, lanes, y, flow, slot)
+            result += simd.total(gaps) / len(lanes)  # each of an edge's lanes has its whole gap
     return result
 
 

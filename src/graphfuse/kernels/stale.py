@@ -11,19 +11,20 @@ from pathlib import Path
 
 import numba
 
-from graphfuse.kernels.cache import _source_digest
+from graphfuse.kernels.cache import source_digest
 
 _UNUSED_FOR = 30 * 86_400  # seconds
-_INDEX = re.compile(r"(\w+)\.[\w.]+-[0-9a-f]{16}\.nbi")
+_INDEX = re.compile(r"(?P<module>\w+)\.[\w.]+-[0-9a-f]{16}\.nbi")  # module.kernel-hash.nbi
 
 
 def _is_current(index: Path, module: str) -> bool:
     """Look for the stamps that an index holds, without unpickling it."""
     content = index.read_bytes()
     try:
-        return all(s.encode() in content for s in (_source_digest(module), numba.__version__))
+        stamps = source_digest(module), numba.__version__
     except FileNotFoundError:  # the module is gone
         return False
+    return all(stamp.encode() in content for stamp in stamps)
 
 
 def delete_stale_entries(directory: Path) -> int:
@@ -35,9 +36,10 @@ def delete_stale_entries(directory: Path) -> int:
         if not name:
             continue
         with contextlib.suppress(OSError):
-            files = [index, *filter(Path.exists, [index.with_suffix(".1.nbc")])]
+            machine_code = index.with_suffix(".1.nbc")
+            files = [index, machine_code] if machine_code.exists() else [index]
             last_use = max(max(stat.st_atime, stat.st_mtime) for stat in map(Path.stat, files))
-            if last_use < deadline and not _is_current(index, name[1]):
+            if last_use < deadline and not _is_current(index, name["module"]):
                 for file in files:  # the index first, so that none points at nothing
                     file.unlink()
                 count += 1

@@ -3,6 +3,10 @@
 It minimises ``Σ mass_i |x_i|²`` with ``x = target - divergence(flow) / mass``, over flows whose
 dual norm is at most each edge's radius. One visit to an edge gathers its ends, steps, projects and
 scatters.
+
+A *task* is a run of edges, and the tasks of one *phase* share no node, so threads can take them at
+once. A node's *mobility* is 1 / mass. A *stride* is the share of its exact step that an edge takes.
+The *age* counts the extrapolations since the momentum was last restarted.
 """
 
 from typing import Any
@@ -20,6 +24,7 @@ from graphfuse.support.arrays import Array, Floats, Indices
 NODE_CHUNK = 8192  # values in one job of a pass over the nodes
 _SPINS_PER_VALUE = 4  # a thread waits for another about as long as a whole sweep takes
 _CACHED_VALUES = 400_000  # beyond this, rows miss the cache often enough to repay a prefetch
+_PREFETCH_VALUES = 256  # how far a prefetch runs ahead in the flows
 
 
 @inline
@@ -29,43 +34,56 @@ def _sweep(
     x: Array,
     flow: Array,
     out: Array,
-    push: Any,
+    inertia: Any,
     stride: Any,
     task: int,
-    back: bool,
+    is_backward: bool,
     p: float,
 ) -> None:
-    """Visit a task's edges. Going forward, `out` holds the last flow, from which to extrapolate."""
+    """Visit a task's edges, a vector at a time. Write their new flows to `out`, and update `x`.
+
+    Going forward, `out` holds the previous flows on entry, and a step starts from
+    ``flow + push * (flow - out)``. Both `inertia` and `stride` are vectors of one repeated value.
+    """
     radii = net.radius
-    head_mobility = net.head_mobility
-    tail_mobility = net.tail_mobility
+    head_mobilities = net.head_mobility
+    tail_mobilities = net.tail_mobility
     width = row_width(x, lanes)
-    pack = LANES // len(lanes)
+    edges_per_vector = LANES // len(lanes)
     start = net.task_starts[task]
     stop = net.task_starts[task + 1]
     zero = simd.splat(0, x)
     one = simd.splat(1, x)
-    head_share = one
-    tail_share = one
+    head_mobility = one
+    tail_mobility = one
     step = stride * simd.splat(0.5, x)
     prefetching = len(lanes) >= 8 and x.size > _CACHED_VALUES
-    lead = max(256 // width, 2)
-    for visit in range((stop - start) // pack):
-        slot = stop - (visit + 1) * pack if back else start + visit * pack
+    slots_ahead = max(_PREFETCH_VALUES // width, 2)
+    for visit in range((stop - start) // edges_per_vector):
+        slot = (
+            stop - (visit + 1) * edges_per_vector
+            if is_backward
+            else start + visit * edges_per_vector
+        )
         head_rows, tail_rows = ends_at(net, lanes, slot, width)
-        soon = max(slot - lead, start) if back else min(slot + lead, stop - pack)
-        coming_heads, coming_tails = ends_at(net, lanes, soon, width)
+        coming_slot = (
+            max(slot - slots_ahead, start)
+            if is_backward
+            else min(slot + slots_ahead, stop - edges_per_vector)
+        )
+        coming_heads, coming_tails = ends_at(net, lanes, coming_slot, width)
         radius = simd.spread(radii, slot, lanes)
-        if len(head_mobility):
-            head_share = simd.spread(head_mobility, slot, lanes)
-            tail_share = simd.spread(tail_mobility, slot, lanes)
-            step = stride / (head_share + tail_share)
+        if len(head_mobilities):
+            head_mobility = simd.spread(head_mobilities, slot, lanes)
+            tail_mobility = simd.spread(tail_mobilities, slot, lanes)
+            step = stride / (head_mobility + tail_mobility)
 
+        # Returns the flow after a step with no bound, the flow before it, and x at both ends.
         def free_step(column: int) -> tuple[Any, Any, Any, Any]:
             before = simd.load(flow, slot * width + column)
-            if not back:
+            if not is_backward:
                 last = simd.load(out, slot * width + column)
-                before = simd.multiply_add(push, before - last, before)
+                before = simd.multiply_add(inertia, before - last, before)
             head = simd.gather(x, head_rows, column)
             tail = simd.gather(x, tail_rows, column)
             return simd.multiply_add(step, head - tail, before), before, head, tail
@@ -75,16 +93,19 @@ def _sweep(
         if p == 2:
             squares = zero
             for column in range(0, width, LANES):
-                free = free_step(column)[0]
+                free, _, _, _ = free_step(column)
                 squares = simd.multiply_add(free, free, squares)
             limit = simd.minimum(radius / simd.sqrt(simd.row_sum(squares, lanes)), one)
         elif p > 2:
+            # Michelot (1986), "A finite algorithm for finding the projection of a point onto the
+            # canonical simplex": the threshold rises to its exact value.
             limit = zero
-            while True:  # Michelot's iteration: the threshold rises to its exact value
+            while True:
                 excess = zero
                 count = zero
                 for column in range(0, width, LANES):
-                    size = simd.absolute(free_step(column)[0])
+                    free, _, _, _ = free_step(column)
+                    size = simd.absolute(free)
                     excess = excess + simd.where_greater(size, limit, size, zero)
                     count = count + simd.where_greater(size, limit, one, zero)
                 count = simd.maximum(simd.row_sum(count, lanes), one)
@@ -93,6 +114,7 @@ def _sweep(
                     break
                 limit = simd.maximum(raised, limit)
 
+        # Project, and move both ends by the change in the flow.
         for column in range(0, width, LANES):
             free, before, head, tail = free_step(column)
             if p == 1:
@@ -102,15 +124,19 @@ def _sweep(
             else:
                 after = simd.copysign(simd.maximum(simd.absolute(free) - limit, zero), free)
             if prefetching:
-                simd.prefetch(flow, soon * width + column)
-                simd.prefetch(out, soon * width + column)
+                simd.prefetch(flow, coming_slot * width + column)
+                simd.prefetch(out, coming_slot * width + column)
                 for row in coming_heads + coming_tails:
                     simd.prefetch(x, row + column)
             simd.store(out, slot * width + column, after)
-            simd.scatter(x, head_rows, column, simd.multiply_add(head_share, before - after, head))
+            simd.scatter(
+                x, head_rows, column, simd.multiply_add(head_mobility, before - after, head)
+            )
             if has_runs(net):  # in a run, the empty lanes of one end may overlap the other
                 tail = simd.gather(x, tail_rows, column)
-            simd.scatter(x, tail_rows, column, simd.multiply_add(tail_share, after - before, tail))
+            simd.scatter(
+                x, tail_rows, column, simd.multiply_add(tail_mobility, after - before, tail)
+            )
 
 
 @inline
@@ -137,26 +163,28 @@ def _sweep_task(
     task: int,
     turn: int,
 ) -> None:
-    # The turn is negative on the way out and positive on the way back. At zero the task is swept
-    # in both directions while it is in cache.
-    push = simd.splat(momentum(age), x)
-    share = simd.splat(stride, x)
-    # Each `back` is a constant to LLVM. A literal would have Numba compile the sweep twice.
-    is_quick = len(lanes) >= 8 or has_runs(net)  # the tests of p would cost a tenth there
-    if turn <= 0 and is_quick and net.p == 1:
-        _sweep(net, lanes, x, flow, out, push, share, task, turn > 0, np.float64(1))
+    """Sweep a task forward if `turn` is negative, back if it is positive, and both ways at zero."""
+    inertia = simd.splat(momentum(age), x)
+    strides = simd.splat(stride, x)
+    # LLVM knows the value of each comparison that is passed as the direction, and of the constant
+    # p. With the literals True and False, Numba would compile the sweep twice.
+    has_own_loop_for_p1 = len(lanes) >= 8 or has_runs(net)  # tests of p would cost a tenth there
+    if turn <= 0 and has_own_loop_for_p1 and net.p == 1:
+        _sweep(net, lanes, x, flow, out, inertia, strides, task, turn > 0, np.float64(1))
     elif turn <= 0:
-        _sweep(net, lanes, x, flow, out, push, share, task, turn > 0, net.p)
+        _sweep(net, lanes, x, flow, out, inertia, strides, task, turn > 0, net.p)
     if turn >= 0:
-        _sweep(net, lanes, x, out, out, push, share, task, turn >= 0, net.p)
+        _sweep(net, lanes, x, out, out, inertia, strides, task, turn >= 0, net.p)
 
 
 @helper
 def _extrapolate(x: Array, last_x: Array, age: int, chunk: int) -> None:
-    push = simd.splat(momentum(age), x)
+    """Apply the momentum to a chunk of `x`, as the forward sweep does to the flows."""
+    inertia = simd.splat(momentum(age), x)
     for offset in range(chunk * NODE_CHUNK, min((chunk + 1) * NODE_CHUNK, x.size), LANES):
         current = simd.load(x, offset)
-        simd.store(x, offset, simd.multiply_add(push, current - simd.load(last_x, offset), current))
+        last_move = current - simd.load(last_x, offset)
+        simd.store(x, offset, simd.multiply_add(inertia, last_move, current))
         simd.store(last_x, offset, current)
 
 
@@ -180,24 +208,31 @@ def _iterate_block(
     queue: Indices,
     worker: int,
 ) -> None:
+    """Do one worker's part of `count` steps on a block.
+
+    A step is a series of turns. The first extrapolates x. Negative turns then sweep the phases
+    forward, turn 0 sweeps the last one both ways while it is in cache, and positive turns go back.
+    """
     n_chunks = (last_x.size + NODE_CHUNK - 1) // NODE_CHUNK
     last_phase = len(net.phase_starts) - 2
-    passed = np.int64(0)
+    n_earlier_jobs = np.int64(0)
     last_turn = last_phase if stride == 1 else 0
     for done in range(count):
         flow = flows[(current + done) % 2]
         out = flows[(current + done + 1) % 2]
-        for turn in range(-last_phase - 1, last_turn + 1):  # the first one extrapolates x
-            first, n_jobs = _phase(net, max(last_phase - abs(turn), 0))
-            n_jobs = n_chunks if turn < -last_phase else n_jobs
+        for turn in range(-last_phase - 1, last_turn + 1):
+            is_extrapolating = turn < -last_phase
+            first_task, n_tasks = _phase(net, max(last_phase - abs(turn), 0))
+            n_jobs = n_chunks if is_extrapolating else n_tasks
             while True:
-                job = take_job(queue, worker, passed, n_jobs, _SPINS_PER_VALUE * flow.size)
-                if job < 0:
+                job = take_job(queue, worker, n_earlier_jobs, n_jobs, _SPINS_PER_VALUE * flow.size)
+                if job < 0:  # the wait was too long, so the other workers finish
                     return
                 if job == n_jobs:
                     break
-                if turn < -last_phase:
-                    # A thread's share of a grid lies in both colours, which are the halves of x.
+                if is_extrapolating:
+                    # A grid's x has the red nodes and then the black, and a thread's tasks use
+                    # the same part of each half. So its jobs alternate between the halves.
                     interleaved = job // 2 + job % 2 * ((n_chunks + 1) // 2)
                     _extrapolate(x, last_x, age + done, interleaved if has_runs(net) else job)
                 else:
@@ -209,11 +244,11 @@ def _iterate_block(
                         out,
                         age + done,
                         stride,
-                        first + job,
-                        turn if stride == 1 else -1,
+                        first_task + job,
+                        turn if stride == 1 else -1,  # damped sweeps only go forward
                     )
                 finish_job(queue)
-            passed += n_jobs
+            n_earlier_jobs += n_jobs
 
 
 @ParallelKernel
@@ -241,15 +276,15 @@ def iterate(
     for worker in prange(n_workers):
         for visit in range(len(blocks)):
             k = _block_to_visit(np.int64(worker), n_workers, visit, len(blocks))
-            b = blocks[k]
+            block = blocks[k]
             _iterate_block(
                 net,
                 lanes,
-                x[b],
-                last_x[b],
-                flows[b],
-                current[b],
-                ages[b],
+                x[block],
+                last_x[block],
+                flows[block],
+                current[block],
+                ages[block],
                 steps[k],
                 strides[k],
                 queues[k],
@@ -259,6 +294,7 @@ def iterate(
 
 @inline
 def _scatter_task(net: Network, lanes: Lanes, flow: Array, out: Array, task: int) -> None:
+    """Add each of a task's flows to `out` at its head, and subtract it at its tail."""
     width = row_width(out, lanes)
     for slot in range(net.task_starts[task], net.task_starts[task + 1], LANES // len(lanes)):
         head_rows, tail_rows = ends_at(net, lanes, slot, width)
@@ -272,11 +308,12 @@ def _scatter_task(net: Network, lanes: Lanes, flow: Array, out: Array, task: int
 def _scatter_block(
     net: Network, lanes: Lanes, flow: Array, out: Array, queue: Indices, worker: int
 ) -> None:
+    """Do one worker's part of `add_divergence` on a block."""
     for phase in range(len(net.phase_starts) - 1):
         first, n_jobs = _phase(net, phase)
         while True:
             job = take_job(queue, worker, first, n_jobs, _SPINS_PER_VALUE * flow.size)
-            if job < 0:
+            if job < 0:  # the wait was too long, so the other workers finish
                 return
             if job == n_jobs:
                 break
@@ -310,25 +347,26 @@ def _resync_chunk(
     lanes: Lanes,
     target: Array,
     mobility: Array,
-    net_out: Array,
+    divergence: Array,
     x: Array,
     last_x: Array,
     chunk: int,
 ) -> tuple[float, float]:
+    """Return a chunk's part of the dual value, and of ``½ Σ mass |correction of x|²``."""
     width = row_width(x, lanes)
     zero = simd.splat(0, x)
     value = drift = 0.0
     for offset in range(chunk * NODE_CHUNK, min((chunk + 1) * NODE_CHUNK, x.size), LANES):
-        share = simd.spread(mobility, offset // width, lanes)
-        outflow = simd.load(net_out, offset)
-        aim = simd.load(target, offset)
-        exact = aim - share * outflow
-        error = exact - simd.load(x, offset)
-        simd.store(last_x, offset, simd.load(last_x, offset) + error)
+        mobilities = simd.spread(mobility, offset // width, lanes)
+        outflow = simd.load(divergence, offset)
+        targets = simd.load(target, offset)
+        exact = targets - mobilities * outflow
+        correction = exact - simd.load(x, offset)
+        simd.store(last_x, offset, simd.load(last_x, offset) + correction)
         simd.store(x, offset, exact)
-        simd.store(net_out, offset, zero)
-        value += simd.total(outflow * (aim + exact))
-        drift += simd.total(error * error / share)
+        simd.store(divergence, offset, zero)
+        value += simd.total(outflow * (targets + exact))
+        drift += simd.total(correction * correction / mobilities)
     return value / 2, drift / 2
 
 

@@ -12,12 +12,14 @@ import numba
 
 from graphfuse.support.limits import cpu_quota, openmp_limit
 
-_FORKED_WITHOUT_EXEC = 0x40  # a flag in Linux's /proc/self/stat
+_FLAGS_FIELD = 6  # in Linux's /proc/self/stat, counted from after the program's name
+_FORKED_WITHOUT_EXEC = 0x40  # one of those flags
 _WORK_PER_THREAD = 50_000  # with less, waking a thread costs more than it saves
 _SPINS = 3000  # some tens of microseconds, which bridges the gap between two parallel loops
 _USEFUL_SHARE = 0.75  # of a thread's CPU time; threads that share a core spend the rest spinning
-_MOST_CREDIT = 0.02  # seconds: enough to forgive a stray delay, but soon spent on busy cores
-_MOST_DEBT = 0.002  # seconds; with none, waking threads for a short call pauses the next, long one
+# Limits on the balance of the seconds that threads have saved (credit) and lost (debt).
+_MOST_CREDIT = 0.02  # enough to forgive a stray delay, but soon spent on busy cores
+_MOST_DEBT = 0.002  # with none, waking threads for a short call pauses the next, long one
 _PAUSE_PER_LOSS = 20  # so that trying threads again wastes about a twentieth of the time
 _LONGEST_PAUSE = 2.0  # seconds; cores that have come free are noticed this soon
 
@@ -35,7 +37,7 @@ def _is_fork() -> bool:
         fields = Path("/proc/self/stat").read_text().rpartition(")")[2].split()
     except OSError:
         return False
-    return bool(int(fields[6]) & _FORKED_WITHOUT_EXEC)
+    return bool(int(fields[_FLAGS_FIELD]) & _FORKED_WITHOUT_EXEC)
 
 
 # GNU OpenMP kills a forked child that enters its parent's pool, so such a child stays serial.
@@ -131,7 +133,8 @@ class Contention:
     """
 
     def __init__(self) -> None:
-        self._credit = self._paused_until = 0.0
+        self._credit = 0.0  # seconds that threads have saved; negative if they have lost some
+        self._paused_until = 0.0
 
     @property
     def is_paused(self) -> bool:
@@ -142,12 +145,12 @@ class Contention:
         """Call a parallel kernel, and take note of the time that it saved or lost."""
         with thread_team(n_threads):
             started = time.perf_counter()
-            used = _team_time(n_threads)
+            cpu_before = _team_time(n_threads)
             result = function(*arguments)
-            used = _team_time(n_threads) - used
+            cpu_used = _team_time(n_threads) - cpu_before
             now = time.perf_counter()
-        alone = _USEFUL_SHARE * used
-        self._credit = min(self._credit + alone - (now - started), _MOST_CREDIT)
+        serial_estimate = _USEFUL_SHARE * cpu_used
+        self._credit = min(self._credit + serial_estimate - (now - started), _MOST_CREDIT)
         if self._credit < -_MOST_DEBT:
             self._paused_until = now + min(-self._credit * _PAUSE_PER_LOSS, _LONGEST_PAUSE)
             self._credit = 0.0
@@ -162,5 +165,10 @@ def resolve_threads(n_jobs: int | None, work: float = float("inf")) -> int:
     if work < _WORK_PER_THREAD * 2 or n_jobs == 1:
         return 1
     allowed = allowed_threads(n_jobs)
-    wanted = allowed if n_jobs is None else n_jobs if n_jobs > 0 else allowed + 1 + n_jobs
+    if n_jobs is None:
+        wanted = allowed
+    elif n_jobs > 0:
+        wanted = n_jobs
+    else:
+        wanted = allowed + 1 + n_jobs
     return int(max(1, min(wanted, allowed, work / _WORK_PER_THREAD)))

@@ -1,4 +1,8 @@
-"""Move values between the caller's order and the padded blocks of the sweep."""
+"""Move values between the caller's order and the padded blocks of the sweep.
+
+Node blocks are ``[block][node][lane]``, and `order` has the caller's row for each node. Flows are
+``[block][which of two][slot][lane]``, and `slots` has each edge's slot, or -1 if it has none.
+"""
 
 import numpy as np
 from numba import prange
@@ -62,7 +66,7 @@ def _load_chunk(
     width = count_columns(columns, flows.shape[3])
     for index in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(dual))):
         edge = np.uint32(index)  # which spares the tests for a negative index
-        if len(columns) > 1:
+        if len(columns) > 1:  # with one column, the CPU runs far ahead by itself
             prefetch(flows, slots[min(index + _AHEAD, len(slots) - 1)] * flows.shape[3])
         if slots[edge] >= 0:
             slot = np.uint32(slots[edge])
@@ -89,32 +93,32 @@ def _export_chunk(
     slots: Indices,
     weights: Floats,
     factor: float,
-    largest: float,
+    largest_radius: float,
     p: float,
     dual: Floats,
     chunk: int,
 ) -> None:
     d = count_columns(columns, dual.shape[1])
     width = count_columns(columns, flows.shape[3])
-    n_slots, stride = flows.shape[2:]
+    n_slots, padded_width = flows.shape[2:]
     for index in range(chunk * EDGE_CHUNK, min((chunk + 1) * EDGE_CHUNK, len(dual))):
         edge = np.uint32(index)  # which spares the tests for a negative index
         radius = weights[edge] * factor
         # Dividing by the radius as the sweep rounded it puts a saturated edge on the boundary.
-        radius = np.float64(flows.dtype.type(radius)) if abs(radius) < largest else radius
+        radius = np.float64(flows.dtype.type(radius)) if abs(radius) < largest_radius else radius
         scale = 1 / radius if abs(radius) > 1e-300 and slots[edge] >= 0 else 0.0
         slot = np.uint32(max(slots[edge], 0))
-        soon = slots[min(index + _AHEAD, len(slots) - 1)]
+        coming_slot = slots[min(index + _AHEAD, len(slots) - 1)]
         for block in range((d + width - 1) // width):
             latest = np.uint32(current[block])
-            start = (2 * block + latest) * n_slots
-            at = index * d + block * width
-            if len(columns) > 1:  # a shorter loop runs far ahead by itself
-                prefetch(flows, (start + soon) * stride)
-            count = min(width, d - block * width)
+            first_row = (2 * block + latest) * n_slots
+            dual_offset = index * d + block * width
+            if len(columns) > 1:  # with one column, the CPU runs far ahead by itself
+                prefetch(flows, (first_row + coming_slot) * padded_width)
+            count = min(width, d - block * width)  # whole vectors first, and then the rest
             for lane in range(0, count - LANES + 1, LANES):
-                values = simd.widen(simd.load(flows, (start + slot) * stride + lane))
-                simd.store(dual, at + lane, values * simd.splat(scale, dual))
+                values = simd.widen(simd.load(flows, (first_row + slot) * padded_width + lane))
+                simd.store(dual, dual_offset + lane, values * simd.splat(scale, dual))
             for lane in range(count - count % LANES, count):
                 value = flows[block, latest, slot, lane] * scale
                 dual[edge, np.uint64(block * width + lane)] = value
@@ -129,23 +133,26 @@ def export_dual(
     slots: Indices,
     weights: Floats,
     factor: float,
-    largest: float,
+    largest_radius: float,
     p: float,
     dual: Floats,
 ) -> None:
     """Write the feasible float64 dual, one row to each of the caller's edges.
 
-    An edge's radius is ``factor * abs(weights[edge])``; the sweep capped it at `largest`.
+    An edge's radius is ``factor * abs(weights[edge])``; the sweep capped it at `largest_radius`.
     """
     for job in prange((len(dual) + EDGE_CHUNK - 1) // EDGE_CHUNK):
         chunk = np.int64(job)
-        _export_chunk(columns, flows, current, slots, weights, factor, largest, p, dual, chunk)
+        _export_chunk(
+            columns, flows, current, slots, weights, factor, largest_radius, p, dual, chunk
+        )
 
 
 @ParallelKernel
 def take_rows(columns: Columns, rows: Floats, order: Indices, out: Floats) -> None:
     """Write ``rows[order]``."""
     for k in prange(len(order)):
-        prefetch(rows, order[min(int(np.int64(k)) + _AHEAD, len(order) - 1)] * rows.shape[1])
+        coming_row = order[min(int(np.int64(k)) + _AHEAD, len(order) - 1)]
+        prefetch(rows, coming_row * rows.shape[1])
         for column in range(count_columns(columns, rows.shape[1])):
             out[k, column] = rows[np.uint64(order[k]), column]

@@ -15,7 +15,7 @@ from graphfuse.support.arrays import Indices
 
 @inline
 def find(parents: Indices, node: Any, column: Any) -> Any:
-    """Return the root of a node's set."""
+    """Return the root of a node's set, and halve the path to it."""
     while True:
         parent = parents[node, column]
         grandparent = parents[parent, column]
@@ -34,7 +34,10 @@ def union(parents: Indices, first: Any, second: Any, column: int) -> None:
         low = find(parents, low, np.uint32(column))
         high = find(parents, high, np.uint32(column))
         low, high = min(low, high), max(low, high)
-        if low == high or compare_and_swap(parents, high * parents.shape[1] + column, high, low):
+        if low == high:
+            return
+        # This fails only if another thread has just given `high` a parent.
+        if compare_and_swap(parents, high * parents.shape[1] + column, high, low):
             return
 
 
