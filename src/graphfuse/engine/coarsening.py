@@ -24,13 +24,16 @@ class Coarsening:
     """Holds the flows between groups, each the sum of the fine flows that cross there."""
 
     def __init__(self, fine: Flows, contraction: Contraction, masses: Floats) -> None:
-        edges, weights, self._crossing, sources, is_along = contraction
+        edges, weights, crossing, sources, is_along = contraction
         n_threads = resolve_threads(fine.n_threads, len(edges) * fine.blocking.n_features)
         layout = build_layout(edges, weights, len(masses), fine.blocking, n_threads)
         self.fine = fine
         self.coarse = Flows(layout, fine.blocking, fine.p, fine.dtype, n_threads, masses)
-        self._slots = layout.slots[sources]
-        self._shares = fine.layout.weights[self._crossing]
+        # For each fine slot that crosses between groups: its coarse slot, and its share of that
+        # slot's weight, which is negative if the two point opposite ways.
+        self._crossing = crossing
+        self._coarse_slots = layout.slots[sources]
+        self._shares = fine.layout.weights[crossing]
         self._shares /= weights[sources]
         np.negative(self._shares, out=self._shares, where=~is_along)
 
@@ -38,9 +41,10 @@ class Coarsening:
         """Set the coarse flows from the fine ones."""
         fine = self.fine
         coarse = self.coarse
-        sums = self._restricted = np.zeros(coarse.values[:, 0].shape, fine.dtype)
+        sums = np.zeros(coarse.values[:, 0].shape, fine.dtype)
+        self._restricted = sums  # for `correct` to compare with
         coarsen.restrict_flows(
-            fine.values, fine.current, self._crossing, self._shares, self._slots, sums
+            fine.values, fine.current, self._crossing, self._shares, self._coarse_slots, sums
         )
         coarse.assign(sums)
         coarse.set_factor(fine.factor)
@@ -58,7 +62,7 @@ class Coarsening:
         coarsen.share_flows(
             fine.n_threads,
             change,
-            self._slots,
+            self._coarse_slots,
             self._shares,
             self._crossing,
             fine.values,
@@ -66,17 +70,17 @@ class Coarsening:
         )
 
     @contextlib.contextmanager
-    def crossing_held(self) -> Iterator[None]:
+    def without_crossing_edges(self) -> Iterator[None]:
         """Take the edges between groups out of the fine sweeps, and leave x as they made it."""
         fine = self.fine
         crossing = self._crossing
-        held = np.zeros((len(fine.values), len(crossing), fine.blocking.width), fine.dtype)
+        saved = np.zeros((len(fine.values), len(crossing), fine.blocking.width), fine.dtype)
         radii = fine.net.radius
-        held_radii = np.zeros(len(crossing), fine.dtype)
+        saved_radii = np.zeros(len(crossing), fine.dtype)
 
-        def swap() -> None:
+        def swap() -> None:  # a slot with no flow and no radius does nothing in a sweep
             coarsen.swap_slots(
-                fine.n_threads, fine.values, fine.current, radii, crossing, held, held_radii
+                fine.n_threads, fine.values, fine.current, radii, crossing, saved, saved_radii
             )
 
         swap()

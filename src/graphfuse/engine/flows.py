@@ -1,4 +1,8 @@
-"""The state that every method works on: a flow on each edge and a residual at each node."""
+"""The state that every method works on: a flow on each edge, and the point x that they give.
+
+Edges lie in the *slots* of a `Layout`, and features in *blocks* that are solved on their own. An
+edge's *radius* bounds its flow, and is its weight times the *factor*: alpha in working units.
+"""
 
 import copy
 from typing import Any
@@ -14,7 +18,9 @@ from graphfuse.kernels.network import Network
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Array, Floats, Indices, aligned_zeros
 
-# No flow comes near these radii in working units, and their products stay finite.
+DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}  # for each p, the norm in which a flow is bounded
+
+# By the bytes of a flow. None comes near these radii in working units, and products stay finite.
 _LARGEST_RADIUS = {4: 1e18, 8: 1e120}
 _CACHED_BYTES = 1 << 20  # a core's own cache
 _VALUES_PER_CALL = 1e8  # Python sees Ctrl-C only between kernel calls
@@ -49,28 +55,32 @@ class Flows:
         self.ages = np.zeros(blocking.n_blocks, np.int64)  # extrapolations since a restart
         self.one_way_left = np.zeros(blocking.n_blocks, np.int64)  # iterations; see `iterate`
         self.stride = 1.0  # the share of its exact step that an edge takes in those
-        self.node_masses = self.exact_mobility = np.ones(self.node_shape[1])
+        self.node_masses = np.ones(self.node_shape[1])
+        self.exact_mobility = self.node_masses  # 1 / mass, in float64
         if masses is not None:
             self.node_masses[:n_nodes] = masses[layout.order]
             self.exact_mobility = 1 / self.node_masses
         n_forests = blocking.width if p == 1 else 1
+        # The clusters that `snap` last found, as union-find forests.
         self.parents = np.empty((*self.node_shape[:2], n_forests), np.uint32)
         self.factor = 0.0
-        self._heaviest = float(layout.weights.max())
+        self._largest_weight = float(layout.weights.max())
         self._stars = find_stars(layout, self.exact_mobility)
-        most = 0 if self._stars is None else int(np.diff(self._stars.starts).max())
-        self._star_room = np.empty((3, most, blocking.width))
+        largest_star = 0 if self._stars is None else int(np.diff(self._stars.starts).max())
+        self._star_scratch = np.empty((3, largest_star, blocking.width))
         self._allocate(dtype)
 
     def _allocate(self, dtype: Any) -> None:
         layout = self.layout
         n_blocks, _, width = self.node_shape
         self.dtype = np.dtype(dtype)
+        # Each block has its latest flow and the one before, from which the momentum comes.
         self.values = aligned_zeros((n_blocks, 2, len(layout.heads), width), dtype)
         self.x = self.node_zeros()
-        self._connect()
+        self._build_network()
 
-    def _connect(self) -> None:
+    def _build_network(self) -> None:
+        """Give the kernels the layout and the masses. The radii are 0 until `set_factor`."""
         layout = self.layout
         self.mobility = self.exact_mobility.astype(self.dtype)
         is_weighted = self.masses is not None
@@ -100,29 +110,33 @@ class Flows:
         other = self.with_own_x()
         other.values = aligned_zeros(self.values.shape, self.dtype)
         other.values[...] = self.values
-        other._star_room = self._star_room.copy()
+        other._star_scratch = self._star_scratch.copy()
         other.current = self.current.copy()
         other.ages = self.ages.copy()
         other.one_way_left = self.one_way_left.copy()
         return other
 
     def take_over(self, other: "Flows", edges: Indices, dual: Floats) -> None:
-        """Adopt the other's graph and masses, with a dual on the edges that ours is `without`."""
+        """Adopt the other's graph and masses, keeping these flows.
+
+        Our layout must be ``other.layout.without(edges)``. Those edges get their flows from `dual`.
+        """
         self.layout = other.layout
-        self._heaviest = other._heaviest
+        self._largest_weight = other._largest_weight
         self._stars = other._stars
         self.masses = other.masses
         self.exact_mobility = other.exact_mobility
         self.node_masses = other.node_masses
-        self._star_room = other._star_room.copy()
+        self._star_scratch = other._star_scratch.copy()
         self.one_way_left[:] = 0
-        self._connect()
+        self._build_network()
         self.set_factor(self.factor)
         slots = self.layout.slots[edges]
         n_blocks, _, width = self.node_shape
         flows = np.zeros((len(edges), n_blocks, width))
         flows.reshape(len(edges), n_blocks * width)[:, : dual.shape[1]] = dual
-        flows *= np.sign(self.layout.edge_weights[edges])[:, None, None]
+        directions = np.sign(self.layout.edge_weights[edges])  # a slot may point against its edge
+        flows *= directions[:, None, None]
         has_slot = slots >= 0
         slots = slots[has_slot]
         flows = flows[has_slot]
@@ -145,7 +159,7 @@ class Flows:
         self.factor = factor
         largest = _LARGEST_RADIUS[self.dtype.itemsize]
         weights = self.layout.weights
-        if factor * self._heaviest >= largest:
+        if factor * self._largest_weight >= largest:
             weights = np.minimum(weights, largest / factor)
         np.multiply(weights, factor, out=self.net.radius, casting="same_kind")
 
@@ -204,7 +218,8 @@ class Flows:
 
     def load(self, dual: Floats) -> None:
         """Start from a feasible dual."""
-        self.current[:] = self.ages[:] = 0
+        self.current[:] = 0
+        self.drop_momentum()
         n_threads = 1 if self.layout.is_grid else self.n_threads  # repeated edges share a slot
         transfer.load_flows(
             n_threads,
@@ -237,7 +252,7 @@ class Flows:
         return dual
 
     def waves(self, blocks: Indices) -> list[Indices]:
-        """Cut blocks into runs of one a thread, or of what stays in cache from pass to pass."""
+        """Group blocks so that each thread gets what stays in its cache, but at least one."""
         if len(blocks) == 1:
             return [blocks]
         size = self.n_threads * max(1, _CACHED_BYTES // self.values[0].nbytes)
@@ -249,7 +264,9 @@ class Flows:
         While a block has `one_way_left`, both sweeps go forward, and each is extrapolated.
         """
         last_x = self.x[:, :0].copy() if last_x is None else last_x
-        per_call = 1 if self._stars else max(1, int(_VALUES_PER_CALL / self.values[0].size))
+        per_call = max(1, int(_VALUES_PER_CALL / self.values[0].size))
+        if self._stars:  # hubs take their step after every iteration
+            per_call = 1
         for wave in self.waves(blocks):
             for done in range(0, count, per_call):
                 self._sweep(wave, min(per_call, count - done), last_x)
@@ -261,9 +278,10 @@ class Flows:
         for block in blocks:
             x = self.x[block]
             flow = self.values[block, self.current[block]]
-            relax_stars(self._stars, radius, self.mobility, self.p, x, flow, self._star_room)
+            relax_stars(self._stars, radius, self.mobility, self.p, x, flow, self._star_scratch)
 
     def _sweep(self, blocks: Indices, count: int, last_x: Array) -> None:
+        """Run `count` iterations. A one-way iteration is two steps, each of one forward sweep."""
         numbers = blocks.tolist()  # for the usual one block, lists are far quicker than arrays
         is_one_way = [self.one_way_left[block] > 0 for block in numbers]
         steps = [2 * count if one_way else count for one_way in is_one_way]
@@ -284,7 +302,7 @@ class Flows:
             self.n_threads,
         )
         for block, n_steps in zip(numbers, steps, strict=True):
-            self.current[block] ^= n_steps & 1
+            self.current[block] = (self.current[block] + n_steps) % 2  # each step swaps the two
             self.ages[block] += n_steps
             self.one_way_left[block] -= count
 
@@ -305,7 +323,7 @@ class Flows:
         )
 
     def snap(self, blocks: Indices, point: Array, out: Array, ratio: float = 0.0) -> Floats:
-        """Find the clusters of `point` and write their means. Return each block's energy moved."""
+        """Find the clusters of `point`, and do as `average`. A `ratio` of 0 means the usual one."""
         ratio = ratio or _SNAP_RATIO[self.p]
         snap.link(
             self.n_threads,
@@ -321,7 +339,10 @@ class Flows:
         return self.average(blocks, point, out)
 
     def average(self, blocks: Indices, point: Array, out: Array) -> Floats:
-        """Average `point` over the clusters that `snap` last found."""
+        """Write the means of `point` over the clusters that `snap` last found.
+
+        Returns ``½ Σ mass |out - point|²`` for each block, which is the nodes' part of the gap.
+        """
         masses = self.node_masses
         lanes = self.blocking.lanes
         moved = np.empty(len(blocks))
@@ -334,7 +355,8 @@ class Flows:
 
     def edge_gap(self, blocks: Indices, centers: Array) -> Floats:
         """Return the edges' part of the gap at `centers`, for each block."""
-        sums = np.empty(len(blocks) * -(-len(self.net.heads) // snap.SLOT_CHUNK))
+        n_chunks = -(-len(self.net.heads) // snap.SLOT_CHUNK)
+        sums = np.empty(len(blocks) * n_chunks)
         snap.edge_gaps(
             self.n_threads,
             self.net,

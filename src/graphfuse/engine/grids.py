@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.engine.layout import HUB_DEGREE, Blocking, Layout, sample_indices
+from graphfuse.engine.layout import (
+    HUB_DEGREE,
+    Blocking,
+    Layout,
+    power_of_two_within,
+    sample_indices,
+)
 from graphfuse.kernels import runs
 from graphfuse.kernels.simd import LANES
 from graphfuse.support.arrays import Floats, Indices
@@ -30,6 +36,23 @@ class _Colouring(NamedTuple):
     order: Indices
     rank: Indices
     n_red: int
+
+
+class _Cells(NamedTuple):
+    """The red nodes in cells of one vector each, and the runs that start from each cell."""
+
+    shift: int  # a cell has 2**shift nodes
+    first_tails: Indices  # [cell][run]
+    counts: Indices  # of each cell's runs
+
+
+class _Stripes(NamedTuple):
+    """Ranges of cells, each of which is one task."""
+
+    size: int  # in cells
+    order: Indices  # phase by phase
+    task_starts: Indices
+    phase_starts: Indices
 
 
 def _may_be_grid(edges: Indices, n_nodes: int) -> bool:
@@ -55,51 +78,80 @@ def is_grid(edges: Indices, n_nodes: int) -> bool:
     return _colour(edges, n_nodes) is not None
 
 
+def _collect_cells(edges: Indices, colouring: _Colouring, cell_size: int) -> _Cells | None:
+    """Find each cell's runs. Return None if there are too many, or they are too empty."""
+    shift = cell_size.bit_length() - 1
+    n_cells = -(-colouring.n_red // cell_size)
+    first_tails = np.empty((n_cells, _MOST_RUNS), np.int32)
+    counts = np.zeros(n_cells, np.int32)
+    if not runs.collect_runs(edges, colouring.rank, shift, first_tails, counts):
+        return None
+    n_slots = int(counts.sum()) * cell_size
+    if len(edges) < _LEAST_FILL * n_slots or n_slots >= 2**31:
+        return None
+    return _Cells(shift, first_tails, counts)
+
+
+def _plan_stripes(cells: _Cells, n_nodes: int) -> _Stripes:
+    """Cut the cells into stripes, and sort those into phases in which they share no node."""
+    shift, first_tails, counts = cells
+    n_cells = len(counts)
+    n_stripes = min(power_of_two_within(n_cells // _STRIPE_CELLS), _MOST_STRIPES)
+    size = -(-n_cells // max(n_stripes, 1))
+    starts = np.arange(0, n_cells, size)
+    phases = np.empty(len(starts), np.int64)
+    busy = np.zeros((n_nodes >> shift) + 2, np.int64)
+    runs.colour_stripes(first_tails, counts, shift, size, busy, phases)
+    order = np.argsort(phases, kind="stable")
+    n_runs = np.add.reduceat(counts, starts, dtype=np.int64)[order]
+    task_starts = np.append(0, np.cumsum(n_runs << shift))
+    phase_starts = np.append(0, np.cumsum(np.bincount(phases)))
+    return _Stripes(size, order, task_starts, phase_starts)
+
+
 def build_grid_layout(
     edges: Indices, edge_weights: Floats, n_nodes: int, blocking: Blocking
 ) -> Layout | None:
     """Lay out a grid in runs. Return None for another graph, or if one row fills a vector."""
-    pack = LANES // len(blocking.lanes)
-    colouring = _colour(edges, n_nodes) if pack > 1 else None
+    rows_per_vector = LANES // len(blocking.lanes)
+    if rows_per_vector == 1:
+        return None
+    colouring = _colour(edges, n_nodes)
     if colouring is None:
         return None
-    order, rank, n_red = colouring
-
-    shift = pack.bit_length() - 1
-    n_cells = -(-n_red // pack)
-    first_tails, numbers = np.empty((2, n_cells, _MOST_RUNS), np.int32)
-    counts = np.zeros(n_cells, np.int32)
-    if not runs.collect_runs(edges, rank, shift, first_tails, counts):
+    cells = _collect_cells(edges, colouring, rows_per_vector)
+    if cells is None:
         return None
-    n_slots = int(counts.sum()) * pack
-    if len(edges) < _LEAST_FILL * n_slots or n_slots >= 2**31:
-        return None
+    order, rank, _ = colouring
+    shift, first_tails, counts = cells
+    stripes = _plan_stripes(cells, n_nodes)
+    n_slots = int(stripes.task_starts[-1])
 
-    n_stripes = min(1 << (n_cells // _STRIPE_CELLS).bit_length() >> 1, _MOST_STRIPES)
-    stripe_size = -(-n_cells // max(n_stripes, 1))
-    stripe_starts = np.arange(0, n_cells, stripe_size)
-    phases = np.empty(len(stripe_starts), np.int64)
-    busy = np.zeros(n_nodes // pack + 2, np.int64)
-    runs.colour_stripes(first_tails, counts, shift, stripe_size, busy, phases)
-    stripes = np.argsort(phases, kind="stable")
-    task_sizes = np.add.reduceat(counts, stripe_starts, dtype=np.int64)[stripes] * pack
-    task_starts = np.append(0, np.cumsum(task_sizes))
-    phase_starts = np.append(0, np.cumsum(np.bincount(phases)))
-
-    firsts = np.empty((2, n_slots // pack), np.uint32)
+    numbers = np.empty_like(first_tails)  # of each cell's runs, in the order of the sweep
+    firsts = np.empty((2, n_slots // rows_per_vector), np.uint32)
     runs.number_runs(
-        first_tails, counts, shift, stripe_size, _CHUNK_CELLS, stripes, numbers, firsts
+        first_tails, counts, shift, stripes.size, _CHUNK_CELLS, stripes.order, numbers, firsts
     )
-    if np.bincount(firsts[1] >> shift).max() >= HUB_DEGREE:  # tiles give a hub steps of its own
+    _, run_tails = firsts
+    if np.bincount(run_tails >> shift).max() >= HUB_DEGREE:  # a hub needs the usual layout's step
         return None
-    heads, tails = np.full((2, n_slots), n_nodes, np.uint32)
+
+    heads, tails = np.full((2, n_slots), n_nodes, np.uint32)  # an empty slot has the spare node
     weights = np.zeros(n_slots)
     slots = np.empty(len(edges), np.int32)
     signed = np.empty(len(edges))
     runs.fill_runs(
         edges, edge_weights, rank, shift, first_tails, numbers, heads, tails, weights, slots, signed
     )
-    no_hubs = order[:0]
     return Layout(
-        order, heads, tails, weights, slots, signed, task_starts, phase_starts, no_hubs, firsts
+        order=order,
+        heads=heads,
+        tails=tails,
+        weights=weights,
+        slots=slots,
+        edge_weights=signed,
+        task_starts=stripes.task_starts,
+        phase_starts=stripes.phase_starts,
+        hubs=order[:0],
+        runs=firsts,
     )

@@ -19,6 +19,10 @@ _MOST_TILES = 128  # more would add phases; the number of a tile must also fit i
 HUB_DEGREE = 100  # a node with fewer edges does not slow the sweeps
 _HUB_RATIO = 20  # times the mean degree: in a dense graph, no node is a hub
 _VECTORS_APART = 4  # this many vectors in a row share no node, so the CPU can overlap them
+_FEWEST_TILES = (
+    4  # if there are several; with fewer, no two tasks between tiles could share a phase
+)
+_FEWEST_TILED_VALUES = 100_000  # a smaller graph stays in cache, and gets one thread
 _PRIME = 2_654_435_761
 
 
@@ -27,21 +31,22 @@ class Blocking(NamedTuple):
 
     n_features: int
     n_blocks: int
-    width: int
+    width: int  # of a block: a power of two up to one vector, or else a multiple of that
 
     @classmethod
     def choose(cls, n_features: int, separable: bool) -> "Blocking":
         """Give independent features one vector a block, and keep coupled ones together."""
         if n_features <= LANES:
-            return cls(n_features, 1, 1 << (n_features - 1).bit_length())
+            power_of_two = 1 << (n_features - 1).bit_length()
+            return cls(n_features, n_blocks=1, width=power_of_two)
         n_vectors = -(-n_features // LANES)
         if separable:
-            return cls(n_features, n_vectors, LANES)
-        return cls(n_features, 1, n_vectors * LANES)
+            return cls(n_features, n_blocks=n_vectors, width=LANES)
+        return cls(n_features, n_blocks=1, width=n_vectors * LANES)
 
     @property
     def lanes(self) -> tuple[float, ...]:
-        """The tuple whose type selects the kernels for this width."""
+        """The tuple whose type selects the kernels for this width; see `kernels/network.py`."""
         return (0.0,) * LANES if self.width > LANES else (0,) * self.width
 
 
@@ -54,8 +59,8 @@ class Layout(NamedTuple):
     weights: Floats
     slots: Indices  # for each of the caller's edges; -1 for a self-loop or a zero weight
     edge_weights: Floats  # that of each edge's slot; negative if the slot points the other way
-    task_starts: Indices
-    phase_starts: Indices
+    task_starts: Indices  # in slots
+    phase_starts: Indices  # in tasks
     hubs: Indices  # nodes of far more than the usual degree
     runs: Indices | None = None  # of a grid: the first head and the first tail of each vector
 
@@ -69,9 +74,11 @@ class Layout(NamedTuple):
         heads = self.heads.copy()
         tails = self.tails.copy()
         weights = self.weights.copy()
-        emptied = self.slots[edges][self.slots[edges] >= 0]
-        heads[emptied] = len(self.order)
-        tails[emptied] = len(self.order)
+        slots = self.slots[edges]
+        emptied = slots[slots >= 0]
+        spare_node = len(self.order)
+        heads[emptied] = spare_node
+        tails[emptied] = spare_node
         weights[emptied] = 0
         return self._replace(heads=heads, tails=tails, weights=weights)
 
@@ -81,15 +88,23 @@ def sample_indices(count: int, size: int) -> Indices:
     return np.arange(0, size * _PRIME, _PRIME, dtype=np.int64) % count
 
 
+def power_of_two_within(count: int) -> int:
+    """Return the largest power of two that is at most `count`, or 0 for 0."""
+    return (1 << count.bit_length()) >> 1
+
+
 def _count_tiles(n_nodes: int, n_edges: int, blocking: Blocking) -> int:
-    if n_edges * blocking.width < 100_000 or (blocking.n_blocks > 1 and n_nodes < 4 * _TILE_NODES):
+    is_small = n_edges * blocking.width < _FEWEST_TILED_VALUES
+    # Threads can share out blocks instead, so with several only the cache asks for tiles.
+    blocks_suffice = blocking.n_blocks > 1 and n_nodes < _FEWEST_TILES * _TILE_NODES
+    if is_small or blocks_suffice:
         return 1
     # Powers of two divide evenly among the usual thread counts.
-    return min(max(1 << (n_nodes // _TILE_NODES).bit_length() >> 1, 4), _MOST_TILES)
+    return min(max(power_of_two_within(n_nodes // _TILE_NODES), _FEWEST_TILES), _MOST_TILES)
 
 
 def neighbor_lists(edges: Indices, n_nodes: int) -> tuple[Indices, Indices]:
-    """Return where each node's neighbours start, and all those."""
+    """Return the start of each node's list of neighbours, and all lists end to end."""
     starts = np.zeros(n_nodes + 2, np.uint32)
     neighbors = np.empty(2 * len(edges), np.uint32)
     schedule.fill_adjacency(edges.view(np.uint32), starts, neighbors)
@@ -113,7 +128,8 @@ def _plan_phases(counts: Indices, n_tiles: int) -> tuple[Indices, Indices]:
     pairs = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     tiles = np.column_stack(np.divmod(pairs, n_tiles))
     phases = np.empty(len(pairs), np.int64)
-    schedule.color_tasks(tiles, np.zeros((n_tiles, 2 * n_tiles + 1), bool), phases)
+    is_busy = np.zeros((n_tiles, 2 * n_tiles + 1), bool)  # greedy colouring needs no more phases
+    schedule.color_tasks(tiles, is_busy, phases)
     # The heaviest phase goes last: there the sweep turns round, with its data still in cache.
     ranked = np.lexsort((pairs, -phases))
     return pairs[ranked], np.append(0, np.cumsum(np.bincount(phases)[::-1]))
@@ -126,6 +142,7 @@ def _sort_by_task(
     tiles = (rank // tile_size).astype(np.uint8)
     records = np.empty((len(edges), 3), np.int32)
     cursors = np.zeros((n_threads, n_tiles, n_tiles), np.int32)
+    # A counting sort: the first pass counts, and each count then becomes the start of its edges.
     schedule.deal_edges(n_threads, edges, rank, tiles, cursors, records[:0])
     counts = cursors.reshape(n_threads, -1)
     tasks, phase_starts = _plan_phases(counts.sum(axis=0), n_tiles)
@@ -146,27 +163,37 @@ def build_layout(
         slots[proper] = layout.slots
         return layout._replace(slots=slots, edge_weights=edge_weights)
 
-    m = len(edges)
-    n_tiles = _count_tiles(n_nodes, m, blocking)
+    n_edges = len(edges)
+    n_tiles = _count_tiles(n_nodes, n_edges, blocking)
     tile_size = -(-n_nodes // n_tiles)
     order, rank, degrees = order_nodes(edges, n_nodes, tile_size)
-    hubs = rank[degrees >= max(HUB_DEGREE, _HUB_RATIO * 2 * m / n_nodes)]
+    least_hub_degree = max(HUB_DEGREE, _HUB_RATIO * 2 * n_edges / n_nodes)
+    hubs = rank[degrees >= least_hub_degree]
     records, record_starts, phase_starts = _sort_by_task(edges, rank, tile_size, n_tiles, n_threads)
 
-    pack = LANES // len(blocking.lanes)
-    places = np.empty(m, np.int32)
-    sizes = np.empty(len(record_starts) - 1, np.int64)
+    edges_per_vector = LANES // len(blocking.lanes)
+    places = np.empty(n_edges, np.int32)
+    task_sizes = np.empty(len(record_starts) - 1, np.int64)
     seen = np.zeros((n_nodes, 2), np.int64)
-    group = pack * _VECTORS_APART
+    group_size = edges_per_vector * _VECTORS_APART
     schedule.pack_edges(
-        n_threads, records, record_starts, phase_starts, tile_size, pack, group, seen, places, sizes
+        n_threads,
+        records,
+        record_starts,
+        phase_starts,
+        tile_size,
+        edges_per_vector,
+        group_size,
+        seen,
+        places,
+        task_sizes,
     )
-    task_starts = np.append(0, np.cumsum(sizes))
+    task_starts = np.append(0, np.cumsum(task_sizes))
     if task_starts[-1] >= 2**31:
-        raise ValueError(f"graph has too many edges for 32-bit indices: {m:,}")
+        raise ValueError(f"graph has too many edges for 32-bit indices: {n_edges:,}")
     heads, tails = np.empty((2, task_starts[-1]), np.uint32)
     weights = np.empty(len(heads))
-    slots = np.empty(m, np.int32)
+    slots = np.empty(n_edges, np.int32)
     schedule.fill_slots(
         n_threads,
         records,
@@ -192,15 +219,17 @@ def find_stars(layout: Layout, mobility: Floats) -> Stars | None:
         return None
     is_hub = np.zeros(len(layout.order) + 1, bool)
     is_hub[layout.hubs] = True
-    outward, inward = (np.flatnonzero(is_hub[ends]) for ends in (layout.heads, layout.tails))
+    outward = np.flatnonzero(is_hub[layout.heads])
+    inward = np.flatnonzero(is_hub[layout.tails])
     hubs = np.append(layout.heads[outward], layout.tails[inward]).astype(np.int64)
     leaves = np.append(layout.tails[outward], layout.heads[inward]).astype(np.int64)
     # Of repeated edges only one takes part, since the step treats the neighbours as independent.
-    chosen = np.unique(pair_keys(hubs, leaves), return_index=True)[1]
-    # A neighbour moves a heavier hub only by their ratio, as it does a cluster that has fused.
-    pulls = np.minimum(mobility[hubs[chosen]] / mobility[leaves[chosen]], 1)
-    is_slow = np.bincount(hubs[chosen], pulls) >= HUB_DEGREE / 2
-    chosen = chosen[is_slow[hubs[chosen]]]
+    _, chosen = np.unique(pair_keys(hubs, leaves), return_index=True)
+    # A neighbour moves a heavier hub only by the ratio of their masses, and so counts for that
+    # much. Thus a fused cluster with many edges needs no step of its own.
+    influences = np.minimum(mobility[hubs[chosen]] / mobility[leaves[chosen]], 1)
+    needs_step = np.bincount(hubs[chosen], influences) >= HUB_DEGREE / 2
+    chosen = chosen[needs_step[hubs[chosen]]]
     if not len(chosen):
         return None
     centres, starts = np.unique(hubs[chosen], return_index=True)

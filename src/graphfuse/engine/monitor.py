@@ -68,7 +68,8 @@ class Monitor:
 
     def goal(self, objective: Any, n_shares: int = 1) -> Any:
         """Return the gap to reach, for the whole problem or for one of its independent parts."""
-        return self.tol * objective + (self.max_gap / self.unit / n_shares if self.max_gap else 0)
+        absolute = self.max_gap / self.unit / n_shares if self.max_gap else 0
+        return self.tol * objective + absolute
 
     def tighten(self) -> None:
         """Ask for more, after the exact certificate fell short of a method's own estimate."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.engine.coarsening import Coarsening, contract_flows
-from graphfuse.engine.flows import Flows
+from graphfuse.engine.flows import DUAL_NORM, Flows
 from graphfuse.engine.layout import sample_indices
 from graphfuse.engine.monitor import Monitor
 from graphfuse.engine.sweeps import Sweeps
@@ -27,24 +27,31 @@ from graphfuse.support.arrays import Array, Floats, Indices, dot
 _GROUPING_PULL = 1.25  # at this median pull, groups have a few nodes
 _LONG_PULL = 8.0  # from this median pull, clusters are so long that a coarse level pays
 _LONG_GRID_PULL = 24.0  # a grid's sweeps are far quicker than those of its coarse levels
+_SAMPLE = 1000  # edges; enough for a median
+
+# When a coarse level is built.
 _FEWEST_NODES = 1000  # a smaller graph is swept in less time than it takes to contract
 _LEAST_SHRINKAGE = 2.0  # a coarse level with more of the nodes costs more than it saves
+_WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
+_CONTRACTION_VALUES = (
+    2_500_000  # of a grid; sweeping them takes as long as the calls that contract it
+)
+_LEAST_BUDGET = 400  # iterations; more than all the steps around a coarse solve can take
+
+# How its groups are found.
 _GROUPING_TRIES = 5  # each at twice the alpha of the last
 _GROUPING_ITERATIONS = 16  # enough for groups of a few nodes to fuse
 _GROUPING_SNAP_RATIO = 3.0  # low, as a wrong group only slows the solve down
-_INSIDE_IF_NEAR = 2  # iterations inside the groups: enough to spread a small correction
-_INSIDE_BATCH = 4  # those iterations between two looks at how fast x still moves
+_SETTLED = 3  # times the factor at which groups fused: from here on they are safely inside clusters
+
+# The sweeps inside the groups, which spread a coarse correction.
+_INSIDE_IF_NEAR = 2  # iterations: enough for a small correction
+_INSIDE_BATCH = 4  # iterations between two looks at how fast x still moves
 _MOST_INSIDE_BATCHES = 48  # beyond, sweeps over all edges do as well
 _NEGLIGIBLE = 0.01  # of the goal: a move of x that is too small to go on for
-_WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
-_LOOK_VALUES = 2_500_000  # of a grid; sweeping them takes as long as the calls that contract it
-_LEAST_BUDGET = 400  # iterations; more than the steps above can take together
-_SETTLED = 3  # times the factor at which groups fused: from here on they are safely inside clusters
-_SAMPLE = 1000  # edges; enough for a median
-_LENGTH_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}  # in which a flow is bounded, for each p
 
 
-def _middle(values: Array) -> float:
+def _quick_median(values: Array) -> float:
     """Return a median, for a tenth of the fixed cost of NumPy's. The values are reordered."""
     values.partition(len(values) // 2)
     return float(values[len(values) // 2])
@@ -53,10 +60,10 @@ def _middle(values: Array) -> float:
 class Readiness(enum.IntEnum):
     """What is known of the flows that a solve starts from."""
 
-    COLD = 0
+    COLD = 0  # of no use
     NEAR = 1  # worth keeping under a coarse correction
-    WARM = 2  # worth some sweeps before that
-    MAY_BE_DONE = 3  # worth a test before those
+    WARM = 2  # worth some sweeps before any coarse level
+    MAY_BE_DONE = 3  # feasible, and worth measuring before any sweep
 
 
 class _CoarseLevel(NamedTuple):
@@ -68,6 +75,7 @@ class _CoarseLevel(NamedTuple):
 
 
 def _monitor_below(monitor: Monitor) -> Monitor:
+    """Return one with the same goal for a coarse solve, whose iterations do not count."""
     return Monitor(monitor.remaining, max(monitor.tol, 1e-12), monitor.max_gap, monitor.unit)
 
 
@@ -76,7 +84,7 @@ class Multilevel(Sweeps):
 
     def __init__(self, flows: Flows, target: Floats) -> None:
         self._below: _CoarseLevel | None = None
-        self._tried = 0.0  # the largest factor at which groups were sought
+        self._tried_factor = 0.0  # the largest factor at which groups were sought
         super().__init__(flows, target)
 
     @functools.cached_property
@@ -94,13 +102,16 @@ class Multilevel(Sweeps):
         tails = layout.tails[sample].astype(int)
         # Breadth-first order keeps neighbours close only in a graph with long paths. In any other
         # graph, flow crosses a cluster in a few sweeps.
-        if not layout.is_grid and _middle(abs(heads - tails)) > 4 * len(layout.order) ** 0.5:
+        planar_distance = 4 * len(layout.order) ** 0.5
+        if not layout.is_grid and _quick_median(abs(heads - tails)) > planar_distance:
             return 0.0
         edges = layout.order[np.column_stack([heads, tails])]
-        lengths = edge_lengths(edges, self.rows, _LENGTH_NORM[flows.p])
+        lengths = edge_lengths(edges, self.rows, DUAL_NORM[flows.p])
         pulls = layout.weights[sample] * (flows.exact_mobility[heads] + flows.exact_mobility[tails])
-        moved = lengths > 1e-100
-        return _middle(pulls[moved] / lengths[moved]) / 2 if moved.any() else 0.0
+        has_length = lengths > 1e-100
+        if not has_length.any():
+            return 0.0
+        return _quick_median(pulls[has_length] / lengths[has_length]) / 2
 
     @property
     def pull(self) -> float:
@@ -115,7 +126,8 @@ class Multilevel(Sweeps):
     def solve(self, monitor: Monitor, start: Readiness) -> None:
         """Reach the monitor's goal at the flows' factor."""
         feasible = start is Readiness.MAY_BE_DONE
-        is_near = self.is_near = start >= Readiness.NEAR or self.is_predicted
+        is_near = start >= Readiness.NEAR or self.is_predicted
+        self.is_near = is_near
         if self.flows.layout.is_grid:  # its first sweeps cost less than a look at coarse levels
             if self.run(monitor, feasible=feasible, gives_up=self._needs_coarse_level):
                 return
@@ -132,8 +144,9 @@ class Multilevel(Sweeps):
         self.run(monitor, feasible=feasible)
 
     def _needs_coarse_level(self, n_iter: int) -> bool:
-        has_repaid_a_look = n_iter > _WARM_ITERATIONS + _LOOK_VALUES // self.flows.values.size
-        return has_repaid_a_look and self.is_long
+        """Tell whether clusters are long, once the sweeps have cost what contracting would."""
+        contraction_cost = _CONTRACTION_VALUES // self.flows.values.size  # in iterations
+        return n_iter > _WARM_ITERATIONS + contraction_cost and self.is_long
 
     def keep_level(self, groups: Indices, coarsening: Coarsening, coarse: "Multilevel") -> None:
         """Remember the contraction on which a path goes on, for `solve_after_path`."""
@@ -142,7 +155,8 @@ class Multilevel(Sweeps):
     def solve_after_path(self, factor: float, monitor: Monitor) -> None:
         """Solve at a factor that a path has passed, from the levels and the flows that it left."""
         flows = self.flows
-        is_settled = _SETTLED * flows.factor <= factor  # the path left these flows as it contracted
+        # The flows still have the factor at which the path contracted this level.
+        is_settled = _SETTLED * flows.factor <= factor
         if flows.factor > factor:
             flows.scale(factor / flows.factor)
         flows.set_factor(factor)
@@ -175,7 +189,7 @@ class Multilevel(Sweeps):
         self._below.coarsening.correct()
         self.restart()
         # Sweeps over all edges would undo the coarse flow before it found its way through.
-        with self._below.coarsening.crossing_held():
+        with self._below.coarsening.without_crossing_edges():
             if is_near:
                 self.advance(_INSIDE_IF_NEAR)
                 monitor.spend(_INSIDE_IF_NEAR)
@@ -187,11 +201,11 @@ class Multilevel(Sweeps):
         self.rows = target
         self.flows.to_blocks(target, self.target)
         if self._below:
-            means = pool_rows(target, self.flows.row_masses(), self._below.groups)[0]
+            means, _ = pool_rows(target, self.flows.row_masses(), self._below.groups)
             self._below.sweeps.aim(means)
 
     def grouping_factors(self, margin: float = 1.0) -> Iterator[float]:
-        """Yield doubling factors at which groups form, `margin` times below the present or more."""
+        """Yield doubling factors, from where groups form up to the present one over `margin`."""
         present = self.flows.factor
         factor = _GROUPING_PULL / self._pull_per_factor if self._pull_per_factor else np.inf
         while margin * factor <= present and factor < np.inf:
@@ -218,7 +232,7 @@ class Multilevel(Sweeps):
             monitor.spend(_GROUPING_ITERATIONS)
             flows.snap(flows.all_blocks, flows.x, self.centers, _GROUPING_SNAP_RATIO)
             groups, count = self.groups()
-            self._tried = factor
+            self._tried_factor = factor
             if count <= most:
                 break
         flows.set_factor(present)
@@ -227,7 +241,7 @@ class Multilevel(Sweeps):
     def _contract(self, monitor: Monitor) -> _CoarseLevel | None:
         """Build a level from the clusters at the first small alpha that halves the nodes."""
         factors = itertools.islice(self.grouping_factors(_SETTLED), _GROUPING_TRIES)
-        untried = [factor for factor in factors if factor > self._tried]
+        untried = [factor for factor in factors if factor > self._tried_factor]
         most = len(self.rows) / _LEAST_SHRINKAGE
         groups, count = self.find_groups(untried, most, monitor)
         if count > most:
@@ -240,14 +254,18 @@ class Multilevel(Sweeps):
         return _CoarseLevel(groups, coarsening, Multilevel(coarsening.coarse, means))
 
     def _sweep_inside(self, value: float, monitor: Monitor) -> None:
-        """Sweep while that pays: briefly, unless the flows across the groups dwarf the data."""
-        speeds = [np.inf]
+        """Sweep while that pays: briefly, unless the flows across the groups dwarf the data.
+
+        `value` is the coarse level's dual value, which gives the scale of the objective.
+        """
+        moves = []  # the squared length of the last step of x in each batch
         negligible = _NEGLIGIBLE * monitor.goal(value)
         for _ in range(_MOST_INSIDE_BATCHES):
             self.advance(_INSIDE_BATCH)
             monitor.spend(_INSIDE_BATCH)
             step = self.flows.x - self.last_x
-            speeds.append(dot(step, step))
-            slow = speeds[-1] > speeds[-2] / 10 and speeds[1] < value / 10
-            if slow or speeds[-1] < negligible:
+            moves.append(dot(step, step))
+            has_slowed = len(moves) > 1 and moves[-1] > moves[-2] / 10
+            began_small = moves[0] < value / 10
+            if (has_slowed and began_small) or moves[-1] < negligible:
                 return

@@ -3,6 +3,9 @@
 Every iterative method keeps a `GapRecord`. After each batch it notes a *gain*: any cheap figure
 that falls with the gap. The record predicts the gap from that, so that it is seldom measured in
 vain.
+
+A run starts with *one-way* sweeps, which all go forward and take damped steps. The momentum's *age*
+is the number of steps since it was restarted.
 """
 
 import math
@@ -11,8 +14,9 @@ from typing import NamedTuple
 
 from graphfuse.engine.flows import Flows
 
-YOUNG = 64  # extrapolations; so little momentum cannot build up the rounding of the last step
+SHORT_RUN = 64  # steps; in so few, the momentum is too weak to build up rounding errors
 _BATCH_VALUES = 600_000  # on less work, the calls around a batch cost more than its iterations
+_LEAST_BATCH_RANGE = 4, 12  # iterations, for the largest graphs and for the smallest
 _RECHECK = 1.3  # times the iterations at the last check: the most that a bad prediction can waste
 _STALL = 1.25  # times the iterations at which the gap last halved: from then, it may be rounding
 _HOPELESS = 3.0  # times those iterations: if that happens in float64, nothing more will come
@@ -29,8 +33,8 @@ class Pace(NamedTuple):
 
     stride: float  # the share of its exact step that an edge takes in one-way sweeps
     one_way_iterations: int  # after a restart
-    least_batch: int
-    first_age: int = 0  # of the momentum in a run
+    least_batch: int  # iterations between two looks at the dual value
+    first_age: int = 0  # the momentum's age at the start of a run
     # After this age a fall of the dual value is only an overshoot, and one-way sweeps go on.
     overshoot_age: float = math.inf
     check_cost: int = 0  # iterations that take as long as a gap does, if those are many
@@ -40,7 +44,8 @@ class Pace(NamedTuple):
         """Choose for some flows, which may start near their goal."""
         if flows.layout.is_grid:
             return _GRID_PACE
-        least_batch = min(max(_BATCH_VALUES // flows.values.size, 4), 12)
+        shortest, longest = _LEAST_BATCH_RANGE
+        least_batch = min(max(_BATCH_VALUES // flows.values.size, shortest), longest)
         if is_near:  # the run ends before the momentum can swing
             return cls(stride=0.9, one_way_iterations=20, least_batch=least_batch)
         return cls(stride=_STRIDE[flows.p], one_way_iterations=64, least_batch=least_batch)
@@ -52,7 +57,7 @@ _GRID_PACE = Pace(
     one_way_iterations=1000,
     least_batch=8,
     first_age=6,
-    overshoot_age=YOUNG,
+    overshoot_age=SHORT_RUN,
     check_cost=10,
 )
 
@@ -73,9 +78,9 @@ class GapRecord:
     drift: float = 0.0  # the energy of the rounding that x gathered in that batch
     is_finished: bool = False
     _is_still: bool = False  # whether x itself has stopped, which the dual value does far earlier
-    _gap_per_gain: float = 1.0
-    _halved_gap: float = math.inf
-    _halved_at: float = math.inf
+    _gap_per_gain: float = 1.0  # at the last check
+    _halved_gap: float = math.inf  # the gap when it last fell below half of this figure
+    _halved_at: float = math.inf  # and `done` at that time
 
     def note_value(self, value: float, drift: float, precision: float) -> bool:
         """Take the gain from the dual value, which has a relative `precision`.
@@ -93,7 +98,8 @@ class GapRecord:
     def note_move(self, gain: float, mean_square: float) -> None:
         """Take a gain of any other kind, and how far x has moved in its last step."""
         self.gain = gain
-        self.is_at_rest = self._is_still = mean_square < _STILL
+        self._is_still = mean_square < _STILL
+        self.is_at_rest = self._is_still
 
     def is_due(self, done: int, goal: float) -> bool:
         """Tell whether the gap may have met the goal, or has long gone unmeasured."""
@@ -126,4 +132,4 @@ class GapRecord:
 
     def _has_stalled(self, done: int, patience: float) -> bool:
         """Tell whether the gap has stopped falling, while the gain is only rounding."""
-        return self.is_at_rest and done >= max(patience * self._halved_at, YOUNG)
+        return self.is_at_rest and done >= max(patience * self._halved_at, SHORT_RUN)

@@ -13,17 +13,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from graphfuse.engine.flows import Flows, aligned_zeros
+from graphfuse.engine.flows import Flows
 from graphfuse.engine.monitor import Monitor
-from graphfuse.engine.pacing import YOUNG, GapRecord, Pace
+from graphfuse.engine.pacing import SHORT_RUN, GapRecord, Pace
 from graphfuse.engine.units import Units
 from graphfuse.kernels import coarsen, sweep
 from graphfuse.kernels.union_find import number_sets, singletons
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices, aligned_zeros
 
 _AMPLE = 8  # a gap so many times below the goal means that half the iterations would have done
 _LONGEST_BATCH = 32  # iterations; between two recomputations of x, float32 must not drift far
+_BATCH_GROWTH = 6  # a batch is at least the run so far, over this
 _DAMPING = 0.85  # of the extrapolation over alpha, which magnifies the last two solves' errors
+_LONGEST_EXTRAPOLATION = 3  # times the last step in alpha; the line can tell nothing beyond
 _ROUNDING = {4: 2.0**-25, 8: 2.0**-54}  # of a dual value, by the bytes of a flow
 
 
@@ -32,10 +34,12 @@ class Sweeps:
 
     def __init__(self, flows: Flows, target: Floats) -> None:
         self.flows = flows
-        self.rows = target
-        self.value = self.gap = 0.0  # the dual value and the gap at the end of the last run
-        self._earlier: tuple[float, Array] | None = None
-        self.is_predicted = self.is_near = False  # from the last two alphas; by any means
+        self.rows = target  # `self.target` has the same values in node blocks
+        self.value = 0.0  # of the dual, at the end of the last run
+        self.gap = 0.0  # at the same time
+        self._earlier: tuple[float, Array] | None = None  # the factor and flows before the present
+        self.is_predicted = False  # whether the flows were extrapolated from the last two alphas
+        self.is_near = False  # whether they start near their goal, for any reason
         self._expected = 0  # if positive, the iterations that should meet the goal
         self._load_target()
 
@@ -50,22 +54,28 @@ class Sweeps:
     def set_factor(self, factor: float) -> None:
         """Move to another alpha, with flows on the line through those of the last two."""
         flows = self.flows
-        last = flows.factor
+        last_factor = flows.factor
         self.is_predicted = False
-        if last and factor != last:
+        if last_factor and factor != last_factor:
             earlier = self._earlier
-            now = flows.latest()
-            self._earlier = last, now
-            if earlier and earlier[0] != last:
-                earlier_factor, ahead = earlier  # those flows are overwritten
-                step = (factor - last) / (last - earlier_factor)
-                if -1 <= step <= 3:  # a far longer step is beyond what the line can tell
-                    ahead -= now
-                    ahead *= -_DAMPING * step
-                    ahead += now
-                    flows.assign(ahead)
-                    self.is_predicted = True
+            last_flows = flows.latest()
+            self._earlier = last_factor, last_flows
+            if earlier is not None:
+                earlier_factor, earlier_flows = earlier
+                if earlier_factor != last_factor:
+                    step = (factor - last_factor) / (last_factor - earlier_factor)
+                    self._extrapolate(earlier_flows, last_flows, step)
         flows.set_factor(factor)
+
+    def _extrapolate(self, earlier: Array, last: Array, step: float) -> None:
+        """Start from about ``last + step * (last - earlier)``. This overwrites `earlier`."""
+        if -1 <= step <= _LONGEST_EXTRAPOLATION:
+            predicted = earlier
+            predicted -= last
+            predicted *= -_DAMPING * step
+            predicted += last
+            self.flows.assign(predicted)
+            self.is_predicted = True
 
     def expect(self, n_iter: int) -> None:
         """Have the next run first measure its gap after so many iterations, unless that is 0."""
@@ -85,7 +95,10 @@ class Sweeps:
             self._load_target()
 
     def resync(self, blocks: Indices, *, last: bool = False) -> tuple[Floats, Floats]:
-        """Recompute x, or the last x, from the flows. Return each block's dual value and drift."""
+        """Recompute x, or the last x, from the flows.
+
+        Returns each block's dual value, and its *drift*: the energy of the rounding that x had.
+        """
         flows = self.flows
         flows.add_divergence(blocks, self._divergence, last=last)
         n_chunks = -(-flows.x[0].size // sweep.NODE_CHUNK)
@@ -101,8 +114,8 @@ class Sweeps:
             self.last_x,
             sums,
         )
-        totals = np.add.reduce(sums, axis=2)
-        return totals[0], totals[1]
+        values, drifts = np.add.reduce(sums, axis=2)
+        return values, drifts
 
     def restart(self) -> Floats:
         """Take up flows that were set from outside. Return each block's dual value."""
@@ -111,7 +124,8 @@ class Sweeps:
         self._pace = Pace.of(flows, self.is_near)
         flows.stride = self._pace.stride
         flows.one_way_left[:] = self._pace.one_way_iterations
-        return self.resync(flows.all_blocks)[0]
+        values, _ = self.resync(flows.all_blocks)
+        return values
 
     def advance(self, count: int) -> None:
         """Run a fixed number of iterations on every block."""
@@ -155,26 +169,21 @@ class Sweeps:
         values = self.restart().tolist()
         records = [GapRecord(value, self._pace.check_cost) for value in values]
         if feasible or budget == 0:
-            for record, gap in zip(records, self.measure(flows.all_blocks).tolist(), strict=True):
-                record.gap = gap
-                record.is_finished = gap <= monitor.goal(record.value + gap, len(records))
-            self._report(records, monitor)
+            self._check_start(records, monitor)
         active = [block for block, record in enumerate(records) if not record.is_finished]
         if self._pace.first_age:  # the momentum starts at rest, but with that age's weight
             flows.follow(flows)
             self.last_x[...] = flows.x
             flows.set_age(self._pace.first_age)
-        least = self._pace.least_batch
         done = 0
         while active and done < budget:
-            expected = self._expected - done
-            count = expected if expected > 0 else max(least, done // 6)
-            count = min(count, _LONGEST_BATCH, budget - done)
+            count = min(self._batch_length(done), budget - done)
             done += count
             monitor.spend(count)
+            must_check = done in (self._expected, budget)
             for wave in flows.waves(np.array(active)):
-                self._batch(wave, count, records)
-                self._check(wave, done, done in (self._expected, budget), records, monitor)
+                self._run_batch(wave, count, records)
+                self._check(wave, done, must_check, records, monitor)
             self._report(records, monitor)
             active = [block for block in active if not records[block].is_finished]
             for block in active:
@@ -185,18 +194,40 @@ class Sweeps:
                 break
         self.value = sum(record.value for record in records)
         self.gap = sum(record.gap for record in records)
-        # Along a path, one batch is likely to be enough if it was last time, or if two were ample.
-        room = monitor.goal(self.value) / max(self.gap, 1e-300) if self.is_predicted else 0
-        is_close = (done <= least and room >= 1) or (done <= 2 * least and room >= _AMPLE)
-        self._expected = least if is_close else 0
+        self._plan_next_run(done, monitor)
         return not active
 
-    def _batch(self, blocks: Indices, count: int, records: list[GapRecord]) -> None:
+    def _check_start(self, records: list[GapRecord], monitor: Monitor) -> None:
+        """Measure every block before any iteration."""
+        gaps = self.measure(self.flows.all_blocks).tolist()
+        for record, gap in zip(records, gaps, strict=True):
+            record.gap = gap
+            record.is_finished = gap <= monitor.goal(record.value + gap, len(records))
+        self._report(records, monitor)
+
+    def _batch_length(self, done: int) -> int:
+        """Return the iterations of the next batch, in a run that has taken `done`."""
+        if done < self._expected:
+            wanted = self._expected - done
+        else:
+            wanted = max(self._pace.least_batch, done // _BATCH_GROWTH)
+        return min(wanted, _LONGEST_BATCH)
+
+    def _plan_next_run(self, done: int, monitor: Monitor) -> None:
+        """Along a path, expect one batch to do if it did this time, or if two were ample."""
+        self._expected = 0
+        if self.is_predicted:
+            batch = self._pace.least_batch
+            margin = monitor.goal(self.value) / max(self.gap, 1e-300)
+            if (done <= batch and margin >= 1) or (done <= 2 * batch and margin >= _AMPLE):
+                self._expected = batch
+
+    def _run_batch(self, blocks: Indices, count: int, records: list[GapRecord]) -> None:
         """Iterate, and note what each block's dual value has gained."""
         flows = self.flows
-        moving = blocks[flows.ages[blocks] > YOUNG]
-        if len(moving):
-            self.resync(moving, last=True)  # or the momentum would carry the drift on
+        with_momentum = blocks[flows.ages[blocks] > SHORT_RUN]
+        if len(with_momentum):
+            self.resync(with_momentum, last=True)  # or the momentum would carry the drift on
         flows.iterate(blocks, count, self.last_x)
         values, drifts = self.resync(blocks)
         precision = _ROUNDING[flows.dtype.itemsize]
@@ -204,22 +235,30 @@ class Sweeps:
             blocks.tolist(), values.tolist(), drifts.tolist(), strict=True
         ):
             has_fallen = records[block].note_value(value, drift, precision)
-            if has_fallen:
-                if flows.ages[block] <= self._pace.overshoot_age:
+            if has_fallen:  # restart the momentum
+                if flows.ages[block] <= self._pace.overshoot_age:  # one-way sweeps are unstable
                     flows.one_way_left[block] = 0
                 flows.ages[block] = 0
 
     def _check(
-        self, blocks: Indices, done: int, always: bool, records: list[GapRecord], monitor: Monitor
+        self,
+        blocks: Indices,
+        done: int,
+        is_forced: bool,
+        records: list[GapRecord],
+        monitor: Monitor,
     ) -> None:
         """Measure the blocks that may be done, while their flows are in cache."""
-        goals = {k: monitor.goal(abs(records[k].value), len(records)) for k in blocks.tolist()}
-        if always:
+        n_blocks = len(records)
+        goals = {
+            block: monitor.goal(abs(records[block].value), n_blocks) for block in blocks.tolist()
+        }
+        if is_forced:
             due = list(goals)
         elif done < self._expected:
             due = []
         else:
-            due = [k for k in goals if records[k].is_due(done, goals[k])]
+            due = [block for block in goals if records[block].is_due(done, goals[block])]
         measured = list(goals) if monitor.callback else due
         if measured:
             for block, gap in zip(measured, self.measure(np.array(measured)).tolist(), strict=True):

@@ -14,7 +14,7 @@ class Units(NamedTuple):
 
     origin: Floats
     length: float
-    curvature: float
+    curvature: float  # the loss's largest weight
 
     @classmethod
     def of(cls, form: Quadratic) -> "Units":
@@ -25,7 +25,8 @@ class Units(NamedTuple):
         origin = sample[len(sample) // 2]
         offsets = center - origin
         extent = float(np.abs(offsets, out=offsets).max())
-        length = math.ldexp(1.0, math.frexp(extent)[1])  # a power of two rounds nothing
+        _, exponent = math.frexp(extent)
+        length = math.ldexp(1.0, exponent)  # a power of two rounds nothing
         return cls(origin, length, float(form.diagonal.max()))
 
     @property
