@@ -10,7 +10,7 @@ from truth import assert_same_optimum, certified, check_certificate
 
 import graphfuse as gf
 from graphfuse.engine.flows import Flows
-from graphfuse.engine.grids import build_grid_layout
+from graphfuse.engine.grids import build_grid_layout, is_grid
 from graphfuse.engine.layout import Blocking
 from graphfuse.engine.sweeps import Sweeps
 from graphfuse.solvers import workspace
@@ -121,6 +121,22 @@ def test_other_graphs_keep_their_index():
         "a hub": np.vstack([grid.edges, np.c_[red, np.full(len(red), 1600)]]),
     }
     assert not [name for name, edges in others.items() if layout_of(gf.Graph(edges), 8)]
+
+
+def test_a_bipartite_graph_with_irregular_edges_keeps_its_index():
+    rng = np.random.default_rng(0)
+    chain = gf.grid_graph(2000).edges
+
+    def with_shortcuts(count):
+        even, odd = 2 * rng.integers(0, 1000, (2, count)) + [[0], [1]]
+        return gf.Graph(np.vstack([chain, np.c_[even, odd]]))
+
+    assert layout_of(with_shortcuts(10)).is_grid
+    too_empty = with_shortcuts(500)  # each shortcut is a run with one edge
+    too_many_runs = with_shortcuts(3000)
+    for graph in (too_empty, too_many_runs):
+        assert is_grid(graph._edges, graph.n_nodes)
+        assert layout_of(graph) is None
 
 
 def test_threads_give_the_same_bits():

@@ -10,8 +10,9 @@ from truth import DUAL, INF, blobs, divergence
 import graphfuse as gf
 from graphfuse.engine.flows import Flows
 from graphfuse.engine.layout import Blocking, build_layout
+from graphfuse.engine.multilevel import Multilevel
 from graphfuse.engine.sweeps import Sweeps
-from graphfuse.kernels import projections
+from graphfuse.kernels import cache, jit, projections, schedule
 from graphfuse.kernels.exponential import prox_of_exp
 from graphfuse.losses.ridge import InterceptRidgeLoss
 from graphfuse.solvers import certificate
@@ -101,6 +102,28 @@ def test_layout_has_every_edge_once_and_no_conflicts(kind, d):
         assert np.bincount(nodes)[: graph.n_nodes].max() == 1
     if kind != "star":
         assert len(ends) < 1.5 * len(edges)
+
+
+def test_a_layout_with_more_slots_than_32_bits_can_index_is_refused(monkeypatch):
+    def pack_with_endless_padding(*arguments):
+        task_sizes = arguments[-1]
+        task_sizes[:] = 2**31
+
+    monkeypatch.setattr(schedule, "pack_edges", pack_with_endless_padding)
+    graph = gf.grid_graph((3, 3))
+    with pytest.raises(ValueError, match="too many edges for 32-bit indices: 12"):
+        build_layout(graph._edges, graph._weights, 9, Blocking.choose(1, separable=True), 1)
+
+
+def test_a_layout_whose_slots_are_all_empty_needs_no_coarse_level():
+    graph = gf.grid_graph((40, 40))
+    blocking = Blocking.choose(2, separable=True)
+    layout = build_layout(graph._edges, graph._weights, 1600, blocking, 1)
+    emptied = layout.without(np.arange(len(graph.edges)))
+    for version, is_long in ((layout, True), (emptied, False)):
+        flows = Flows(version, blocking, 1.0, np.float32, 1)
+        flows.set_factor(1e6)
+        assert Multilevel(flows, blobs(1600, 2)).is_long == is_long
 
 
 @pytest.mark.parametrize("d", [1, 2, 70])
@@ -200,10 +223,21 @@ def test_vector_code_compiles_for_other_processors(triple, cpu, instruction):
 
 
 def test_a_kernel_is_cached_under_the_sources_of_all_that_it_imports():
-    from graphfuse.kernels import cache
-
     assert {"sweep", "simd", "network", "jit", "pipeline"} <= cache._sources("sweep").keys()
     assert "kdtree" not in cache._sources("sweep")
+
+
+@pytest.mark.parametrize(("table_size", "is_saved"), [(10, True), (1_000_000, False)])
+def test_a_kernel_that_holds_an_address_is_not_saved(monkeypatch, tmp_path, table_size, is_saved):
+    table = np.ones(table_size)  # Numba copies a small array into the code, and points at a large
+
+    def read(k):
+        return table[k]
+
+    monkeypatch.setattr(cache, "cache_directories", lambda: [tmp_path])
+    monkeypatch.setattr(cache, "source_digest", lambda _: "digest")
+    assert jit.kernel(read)(3) == 1
+    assert any(tmp_path.iterdir()) == is_saved
 
 
 def test_pairs_of_32_bit_indices_do_not_overflow():

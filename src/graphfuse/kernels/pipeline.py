@@ -33,12 +33,6 @@ class _KernelLibrary(JITCodeLibrary):
 class _NoEngine:
     """A code generator that has no machine code in which to store a function's environment."""
 
-    def __init__(self, codegen: Any) -> None:
-        self._codegen = codegen
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._codegen, name)
-
     def set_env(self, name: str, environment: Any) -> None:
         pass
 
@@ -48,7 +42,7 @@ class _HelperLibrary(_KernelLibrary):
 
     @property
     def codegen(self) -> Any:
-        return _NoEngine(self._codegen)
+        return _NoEngine()  # Numba asks a library for it only to store an environment
 
     def _optimize_final_module(self) -> None:
         pass

@@ -35,19 +35,16 @@ def solve_rows(diagonal: Floats, vectors: Floats, damping: float, values: Floats
             for column in range(1, d):
                 product += vectors[row, column] * values[row, column]
                 squares += vectors[row, column] ** 2
-            partial_product = 0.0  # the product of a_i and the solution, without the first column
+            # The product of a_i and the solution: without the first column, and then with it.
+            partial_product = 0.0
             if d > 1:
-                partial_product = (product - carried * squares) / (
-                    other_entry + first_entry * inverse_pivot * squares
-                )
-            whole_product = (
-                carried + first_entry * inverse_pivot * partial_product
-            )  # the same with it
+                denominator = other_entry + first_entry * inverse_pivot * squares
+                partial_product = (product - carried * squares) / denominator
+            whole_product = carried + first_entry * inverse_pivot * partial_product
             scale = 1 / other_entry
             for column in range(1, d):
-                values[row, column] = (
-                    values[row, column] - whole_product * vectors[row, column]
-                ) * scale
+                remainder = values[row, column] - whole_product * vectors[row, column]
+                values[row, column] = remainder * scale
             values[row, 0] = (values[row, 0] - lead * partial_product) * inverse_pivot
         else:
             for column in range(d):

@@ -43,7 +43,7 @@ def _sweep(
     """Visit a task's edges, a vector at a time. Write their new flows to `out`, and update `x`.
 
     Going forward, `out` holds the previous flows on entry, and a step starts from
-    ``flow + push * (flow - out)``. Both `inertia` and `stride` are vectors of one repeated value.
+    ``flow + inertia * (flow - out)``. Both `inertia` and `stride` are vectors of one value.
     """
     radii = net.radius
     head_mobilities = net.head_mobility
@@ -60,17 +60,13 @@ def _sweep(
     prefetching = len(lanes) >= 8 and x.size > _CACHED_VALUES
     slots_ahead = max(_PREFETCH_VALUES // width, 2)
     for visit in range((stop - start) // edges_per_vector):
-        slot = (
-            stop - (visit + 1) * edges_per_vector
-            if is_backward
-            else start + visit * edges_per_vector
-        )
+        if is_backward:
+            slot = stop - (visit + 1) * edges_per_vector
+            coming_slot = max(slot - slots_ahead, start)
+        else:
+            slot = start + visit * edges_per_vector
+            coming_slot = min(slot + slots_ahead, stop - edges_per_vector)
         head_rows, tail_rows = ends_at(net, lanes, slot, width)
-        coming_slot = (
-            max(slot - slots_ahead, start)
-            if is_backward
-            else min(slot + slots_ahead, stop - edges_per_vector)
-        )
         coming_heads, coming_tails = ends_at(net, lanes, coming_slot, width)
         radius = simd.spread(radii, slot, lanes)
         if len(head_mobilities):
