@@ -19,9 +19,7 @@ _MOST_TILES = 128  # more would add phases; the number of a tile must also fit i
 HUB_DEGREE = 100  # a node with fewer edges does not slow the sweeps
 _HUB_RATIO = 20  # times the mean degree: in a dense graph, no node is a hub
 _VECTORS_APART = 4  # this many vectors in a row share no node, so the CPU can overlap them
-_FEWEST_TILES = (
-    4  # if there are several; with fewer, no two tasks between tiles could share a phase
-)
+_FEWEST_TILES = 4  # if there are several; with fewer, tasks between tiles could share no phase
 _FEWEST_TILED_VALUES = 100_000  # a smaller graph stays in cache, and gets one thread
 _PRIME = 2_654_435_761
 

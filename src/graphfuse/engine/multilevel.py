@@ -33,9 +33,7 @@ _SAMPLE = 1000  # edges; enough for a median
 _FEWEST_NODES = 1000  # a smaller graph is swept in less time than it takes to contract
 _LEAST_SHRINKAGE = 2.0  # a coarse level with more of the nodes costs more than it saves
 _WARM_ITERATIONS = 32  # what a warm start gets before the coarse level replaces it
-_CONTRACTION_VALUES = (
-    2_500_000  # of a grid; sweeping them takes as long as the calls that contract it
-)
+_CONTRACTION_VALUES = 2_500_000  # of a grid; sweeping them takes as long as contracting it
 _LEAST_BUDGET = 400  # iterations; more than all the steps around a coarse solve can take
 
 # How its groups are found.

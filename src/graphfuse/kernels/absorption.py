@@ -150,9 +150,8 @@ def absorb_in_turn(
         last_run = _rewrite_runs(runs, group, sums, neighbors)
         volume = volumes[group]
         host_volume = volumes[host]
-        entropy = volume * np.log1p(host_volume / volume) + host_volume * np.log1p(
-            volume / host_volume
-        )
+        entropy = volume * np.log1p(host_volume / volume)
+        entropy += host_volume * np.log1p(volume / host_volume)
         if link < resolutions[turn] * entropy:
             continue
         pairs[n_merges, 0] = group

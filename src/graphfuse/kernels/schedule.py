@@ -229,9 +229,8 @@ def _pack_task(
     next_places = filled
     n_slots = 0
     for group in range(n_groups):
-        padded_size = (
-            filled[group] + per_vector - 1
-        ) & -per_vector  # rounds up, as that is a power of two
+        # This rounds up to whole vectors, since `per_vector` is a power of two.
+        padded_size = (filled[group] + per_vector - 1) & -per_vector
         next_places[group] = n_slots
         n_slots += padded_size
     for k in range(len(records)):

@@ -69,9 +69,8 @@ def _link_chunk(
     heads = net.heads
     tails = net.tails
     width = row_width(x, lanes)
-    threshold = simd.splat(
-        ratio, x
-    )  # the gap, for each squared length, from which an edge is closed
+    # An edge is closed if its gap is at least this times its squared length.
+    threshold = simd.splat(ratio, x)
     start, stop, edges_per_vector = _slots(net, lanes, chunk)
     for slot in range(start, stop, edges_per_vector):
         if len(net.head_mobility):
@@ -90,9 +89,7 @@ def _link_chunk(
             else:
                 gap, squares = _row_terms(net, lanes, x, flow, slot)
                 to_join = 0
-                for row in range(
-                    edges_per_vector
-                ):  # without a branch, which could not be predicted
+                for row in range(edges_per_vector):  # with no branch, which could not be predicted
                     row_slot = np.uint64(slot + row)
                     is_apart = parents[heads[row_slot], 0] != parents[tails[row_slot], 0]
                     to_join |= np.int64(is_apart) << (row * len(lanes))

@@ -44,9 +44,9 @@ class FlatIndex:
         """Return an index of some rows, or None if their size is extreme."""
         values = points.take(rows, axis=0)
         origin = median_row(sample_rows(values, 32))
-        extent = float(
-            max((values.max(axis=0) - origin).max(), (origin - values.min(axis=0)).max())
-        )
+        above = (values.max(axis=0) - origin).max()
+        below = (origin - values.min(axis=0)).max()
+        extent = float(max(above, below))
         if not SAFE_SIZES[0] < extent < SAFE_SIZES[1]:
             return None
         index = cls(points, origin, extent)

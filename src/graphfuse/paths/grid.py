@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from graphfuse.engine.flows import DUAL_NORM
 from graphfuse.graphs.contraction import ContractedGraph
 from graphfuse.graphs.weights import edge_lengths
 from graphfuse.paths.path import PathPoint
-from graphfuse.solvers.certificate import DUAL_NORM
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from graphfuse.engine.flows import UnstoredDual
+from graphfuse.engine.flows import DUAL_NORM, UnstoredDual
 from graphfuse.kernels.edges import EDGE_CHUNK, join_closed_edges, measure_edges, scatter_dual
 from graphfuse.kernels.jit import columns_of
 from graphfuse.kernels.quadratic import squared_terms
@@ -22,7 +22,6 @@ from graphfuse.support.arrays import Floats, Indices, aligned_zeros, dot, row_bl
 Dual = Floats | UnstoredDual
 
 _PART = 1 << 20  # values of a dual that are worked on at once
-DUAL_NORM = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
 
 
 class Terms(NamedTuple):

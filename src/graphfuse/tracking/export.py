@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from graphfuse.clustering.fit import ClusteringProblem
+from graphfuse.engine.flows import DUAL_NORM
 from graphfuse.graphs.graph import Graph
 from graphfuse.graphs.weights import edge_lengths, typical_length
 from graphfuse.losses.squared import SquaredLoss
 from graphfuse.solvers.by_columns import solve_cold
-from graphfuse.solvers.certificate import DUAL_NORM
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Solution
 from graphfuse.support.arrays import Floats

@@ -82,12 +82,12 @@ class FusedComponents:
         self._state.closed[edges] = False
 
     def _logged(self) -> Indices:
-        return self._state.log[: self._state.counts[1]]
+        return self._state.log[: self._state.counts[components.N_LOGGED]]
 
     def forget_changes(self) -> None:
         """Empty the log, once all groups have their ids."""
         self._state.before[self._logged()] = -1
-        self._state.counts[1] = 0
+        self._state.counts[components.N_LOGGED] = 0
 
     def inherit_after_changes(
         self, lists: Lists, ids: Indices, next_id: int, arrivals: Indices, departures: Indices

@@ -32,9 +32,9 @@ class Incidence:
 
     def _build(self) -> None:
         edges = self._edges
-        spans = np.zeros((self._n_nodes + 1, 3), np.int64)  # each list's start, length and room
-        spans[:-1, 2] = np.bincount(edges.ravel(), minlength=self._n_nodes)
-        np.cumsum(spans[:-1, 2], out=spans[1:, 0])
+        spans = np.zeros((self._n_nodes + 1, 3), np.int64)
+        spans[:-1, incidence.ROOM] = np.bincount(edges.ravel(), minlength=self._n_nodes)
+        np.cumsum(spans[:-1, incidence.ROOM], out=spans[1:, incidence.START])
         # Lists that outgrow their room move to the second half, whose pages are free until then.
         self.lists = incidence.Lists(spans, np.empty((2 * edges.size, 2), np.int32))
         incidence.attach(self.lists, edges, np.arange(len(edges)))
@@ -85,7 +85,7 @@ class Incidence:
         rows = rows.astype(np.int64, copy=False)
         marks = self._marks
         marks[rows] = np.arange(len(rows))
-        degrees = self.lists.spans[rows, 1]
+        degrees = self.lists.spans[rows, incidence.COUNT]
         listed = np.empty(degrees.sum() + 1, np.int32)
         n_touched = regions.list_edges(self.lists, rows, marks, listed)
         touched = listed[:n_touched]

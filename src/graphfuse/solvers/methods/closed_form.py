@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from graphfuse.engine.flows import DUAL_NORM
 from graphfuse.engine.monitor import Monitor
 from graphfuse.kernels.projections import make_feasible
 from graphfuse.solvers import certificate
-from graphfuse.solvers.certificate import DUAL_NORM, PrimalDual, entry_norm
+from graphfuse.solvers.certificate import PrimalDual, entry_norm
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
