@@ -31,7 +31,8 @@ def imported(tree):
 
 
 def test_imports_point_down():
-    ranks, wrong = layers(), []
+    ranks = layers()
+    wrong = []
     for file in MODULES:
         own = file.relative_to(SOURCE).parts[0].removesuffix(".py")
         others = set(imported(ast.parse(file.read_text("utf-8")))) - {own}

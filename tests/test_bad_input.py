@@ -8,7 +8,8 @@ from truth import blobs
 import graphfuse as gf
 
 A = blobs(8, 2)
-LOSS, GRAPH = gf.SquaredLoss(A), gf.grid_graph(8)
+LOSS = gf.SquaredLoss(A)
+GRAPH = gf.grid_graph(8)
 
 
 def spoiled(value):
@@ -110,9 +111,12 @@ def test_error_names_the_cause(call, message):
 
 
 def test_checked_arrays_cannot_be_changed_afterwards():
-    edges, data = np.array([[0, 1]], np.int32), np.array([[0.0], [1.0]])
-    graph, loss = gf.Graph(edges), gf.SquaredLoss(data)
-    edges[0, 1], data[0] = 10**9, np.nan
+    edges = np.array([[0, 1]], np.int32)
+    data = np.array([[0.0], [1.0]])
+    graph = gf.Graph(edges)
+    loss = gf.SquaredLoss(data)
+    edges[0, 1] = 10**9
+    data[0] = np.nan
     with pytest.raises(ValueError, match="read-only"):
         graph.edges[0, 1] = 10**9
     assert gf.solve(loss, graph, 5).x.tolist() == [[0.5], [0.5]]

@@ -36,7 +36,9 @@ def test_clustering_bound_fails_for_the_max_norm():
 
 def test_ridge_bound_fails():
     # With one feature the paper's diagonal Ω is exact. V = 0, so its conjugate is 0 throughout.
-    A, y, delta = np.zeros(2), [100, 100], np.ones(2)
+    A = np.zeros(2)
+    y = [100, 100]
+    delta = np.ones(2)
     old, new = (gf.solve(gf.RidgeLoss(a, y, 1), PAIR, 1, beta=5) for a in (A, A + delta))
     assert not old.dual.any()
     assert np.sum(new.x**2) - np.sum(old.x**2) == 5000
@@ -44,7 +46,11 @@ def test_ridge_bound_fails():
 
 
 def test_ridge_bound_equals_the_kronecker_form():
-    (n, d), A, delta, y = (5, 3), blobs(5, 3), blobs(5, 3, seed=1) / 10, np.arange(5.0)
+    n = 5
+    d = 3
+    A = blobs(5, 3)
+    delta = blobs(5, 3, seed=1) / 10
+    y = np.arange(5.0)
 
     def diag(rows):
         return np.diag(rows.ravel("F"))

@@ -66,7 +66,8 @@ def run(capsys):
 
 def assert_outputs_tell_all(stream):
     """Each row is new once, and the labels and the events both lead to the stream's clusters."""
-    lines, alive = table("labels.csv"), set()
+    lines = table("labels.csv")
+    alive = set()
     assert [line["id"] for line in lines if line["status"] == "new"] == [
         f"r{k}" for k in range(600)
     ]
@@ -82,9 +83,11 @@ def assert_outputs_tell_all(stream):
 
 def test_stream_writes_what_the_library_gives(run):
     summary = run(f"stream data.csv {JOB} --save s.gf --plot sizes.png")
-    stream, expected = gf.Stream(ROWS[:0], window=180), []
+    stream = gf.Stream(ROWS[:0], window=180)
+    expected = []
     for batch, rows in enumerate(np.split(ROWS, 10)):
-        change, sizes = stream.update(rows), Counter(stream.cluster_ids().tolist())
+        change = stream.update(rows)
+        sizes = Counter(stream.cluster_ids().tolist())
         expected += [
             [batch, 60 * batch + 60, kind, [*old], [*new], [sizes[name] for name in new]]
             for kind, old, new in change.events
@@ -326,7 +329,8 @@ def test_a_file_may_grow_from_any_byte(run, flags, n_whole):
     rows = ROWS[:9].round(2)
     lines = ["x,y,id\r\n", *(f'{x},{y:.2e},"r{k}"\r\n' for k, (x, y) in enumerate(rows))]
     lines[n_whole + 1] = lines[n_whole + 1].replace('"', "")
-    text, start = "".join(lines).encode(), len("".join(lines[: n_whole + 1]))
+    text = "".join(lines).encode()
+    start = len("".join(lines[: n_whole + 1]))
     for size in range(start, start + len("".join(lines[n_whole + 1 : n_whole + 3]))):
         Path("log.csv").write_bytes(text[:size])
         run(f"stream log.csv {QUICK} {flags}")
@@ -444,7 +448,8 @@ def test_a_day_with_no_rows_changes_nothing(run, kind):
     ],
 )
 def test_a_running_job_keeps_others_from_its_files(run, monkeypatch, command):
-    said, update = [], gf.Stream.update
+    said = []
+    update = gf.Stream.update
 
     def update_after_a_second_job(*arguments):
         monkeypatch.setattr(gf.Stream, "update", update)

@@ -27,7 +27,8 @@ THREE = np.arange(300) % 3
 def test_overlapping_gaussians_and_linked_rings(k):
     rows, truth = datasets.make_blobs(3000, centers=[[0, 0], [4, 0]], random_state=0)
     assert agreement(truth, gf.ConvexClustering(k).fit_predict(rows)) > 0.85
-    rng, truth = np.random.default_rng(0), np.arange(1000) % 2
+    rng = np.random.default_rng(0)
+    truth = np.arange(1000) % 2
     turns = rng.uniform(0, 2 * np.pi, 1000)
     rings = np.column_stack([np.cos(turns) + truth, *(np.sin(turns) * [truth, 1 - truth])])
     rings += 0.08 * rng.normal(size=rings.shape)
@@ -74,7 +75,8 @@ def test_missing_cells(options):
 
 
 def test_the_certified_loss_leaves_the_missing_cells_out():
-    rows, graph = blobs(60, 3), gf.grid_graph((20, 3))
+    rows = blobs(60, 3)
+    graph = gf.grid_graph((20, 3))
     rows[::7, 1] = rows[5] = np.nan
     model = gf.ConvexClustering(3, connectivity=graph, allow_missing=True, weights="uniform")
     model.fit(rows)
@@ -84,7 +86,8 @@ def test_the_certified_loss_leaves_the_missing_cells_out():
 
 @given(seed=st.integers(0, 1000), extra=st.none() | st.integers(0, 12), keep=st.floats(0.5, 1))
 def test_clusters_on_a_map_with_islands_are_connected(seed, extra, keep):
-    rng, edges = np.random.default_rng(seed), gf.grid_graph((12, 12)).edges
+    rng = np.random.default_rng(seed)
+    edges = gf.grid_graph((12, 12)).edges
     graph = gf.Graph(edges, rng.random(len(edges)) < keep, 146)
     n_islands = connected_components(graph.to_sparse() > 0)[0]
     k = None if extra is None else n_islands + extra
@@ -107,7 +110,8 @@ def test_small_groups_and_outliers(options):
     rows, truth = datasets.make_blobs(
         [300, 200, 30], 2, centers=centers, cluster_std=0.5, random_state=0
     )
-    rows, truth = np.r_[rows, [[40, 0], [-25, 30], [0, -35]]], np.r_[truth, 2, 2, 2]
+    rows = np.r_[rows, [[40, 0], [-25, 30], [0, -35]]]
+    truth = np.r_[truth, 2, 2, 2]
     model = gf.ConvexClustering(min_cluster_size=50, **options)
     assert np.bincount(model.fit_predict(rows)).min() >= 200
     labels = model.set_params(label_noise=True).fit_predict(rows)
@@ -126,7 +130,8 @@ def test_a_wild_row_does_not_hide_the_clusters():
 
 def families(n=900, d=24, seed=0):
     """Three families of three clusters each."""
-    rng, kinds = np.random.default_rng(seed), np.arange(n) % 9
+    rng = np.random.default_rng(seed)
+    kinds = np.arange(n) % 9
     centres = 1.6 * rng.normal(size=(3, d))[np.arange(9) // 3] + 0.9 * rng.normal(size=(9, d))
     return centres[kinds] + rng.normal(size=(n, d)), kinds
 
@@ -150,7 +155,8 @@ def test_levels_are_nested_and_hold_the_labels(options):
 def test_rows_on_a_border_or_in_a_tail_belong_less_firmly():
     rows, truth = datasets.make_blobs(2000, centers=[[0, 0], [4, 0]], random_state=0)
     model = gf.ConvexClustering(2).fit(rows)
-    chances, radii = model.probabilities_, np.hypot(rows[:, 0] - 4 * truth, rows[:, 1])
+    chances = model.probabilities_
+    radii = np.hypot(rows[:, 0] - 4 * truth, rows[:, 1])
     assert 0 < chances.min() < chances.max() <= 1
     assert chances[radii < 1].mean() > 0.9 > 0.5 > chances[radii > 2.5].mean()
     sure = chances >= np.median(chances)
@@ -159,7 +165,8 @@ def test_rows_on_a_border_or_in_a_tail_belong_less_firmly():
 
 @pytest.mark.parametrize("k", [None, 4])
 def test_neither_row_order_nor_threads_matter(k):
-    rows, order = families(3000)[0], np.random.default_rng(0).permutation(3000)
+    rows = families(3000)[0]
+    order = np.random.default_rng(0).permutation(3000)
     first, second = (
         gf.ConvexClustering(k, n_jobs=j).fit(X) for j, X in ((1, rows), (2, rows[order]))
     )
@@ -202,7 +209,8 @@ def test_close_rows_are_no_copies():
 
 
 def test_predict_gives_far_rows_to_noise_only_if_asked():
-    rows, far = blobs(300, 2, spread=0.05), [[50.0, 50], [-9, 4]]
+    rows = blobs(300, 2, spread=0.05)
+    far = [[50.0, 50], [-9, 4]]
     model = gf.ConvexClustering(3, label_noise=True).fit(rows)
     assert model.predict(far).tolist() == [-1, -1]
     assert np.array_equal(model.predict(rows + 1e-4), model.labels_)
@@ -213,7 +221,8 @@ def test_predict_gives_far_rows_to_noise_only_if_asked():
     "options", [{"n_clusters": 3}, {}, {"alpha": 3.0}, {"alpha": 0.3, "min_cluster_size": 20}]
 )
 def test_rows_of_weight_zero_leave_regions_connected(options):
-    rng, graph = np.random.default_rng(0), gf.grid_graph((12, 18))
+    rng = np.random.default_rng(0)
+    graph = gf.grid_graph((12, 18))
     values = 3.0 * (np.arange(216) % 18 // 6 == 1)[:, None] + 0.2 * rng.normal(size=(216, 1))
     people = rng.random(216) > 0.15
     labels = gf.ConvexClustering(connectivity=graph, **options).fit_predict(
@@ -225,7 +234,8 @@ def test_rows_of_weight_zero_leave_regions_connected(options):
 
 @given(seed=st.integers(0, 999), n=st.integers(1, 80), d=st.integers(1, 20), share=st.floats(0, 1))
 def test_any_k_gives_k_unions_of_groups(seed, n, d, share):
-    rows, k = np.random.default_rng(seed).lognormal(size=(n, d)), max(1, round(share * n))
+    rows = np.random.default_rng(seed).lognormal(size=(n, d))
+    k = max(1, round(share * n))
     model = gf.ConvexClustering(k).fit(rows)
     assert set(model.labels_) == set(model.labels_[model.core_sample_indices_]) == set(range(k))
     loss, graph, alpha, nodes = model.problem_
@@ -263,14 +273,16 @@ def test_bad_input(options, rows, message):
 
 
 def ring(n, k, seed=0):
-    rng, kinds = np.random.default_rng(seed), np.arange(n) % k
+    rng = np.random.default_rng(seed)
+    kinds = np.arange(n) % k
     places = 20 * np.column_stack([np.cos(2 * np.pi * kinds / k), np.sin(2 * np.pi * kinds / k)])
     return places + rng.normal(size=(n, 2)), kinds
 
 
 @pytest.mark.parametrize("options", [{}, {"min_cluster_size": 2}, {"metric": "cosine"}], ids=str)
 def test_partial_fit_after_a_tiny_batch_ends_like_a_fit(options):
-    (rows, kinds), model = ring(500, 5), gf.ConvexClustering(**options)
+    rows, kinds = ring(500, 5)
+    model = gf.ConvexClustering(**options)
     for batch in np.split(rows, [3, *range(10, 500, 10)]):
         model.partial_fit(batch)
         assert set(model.labels_) == set(range(model.n_clusters_))
@@ -309,7 +321,8 @@ def test_all_attributes_cover_the_rows_of_partial_fit(options):
     for part in np.split(np.arange(420), [200, 400, 410]):
         model.partial_fit(rows[part], sample_weight=weights[part])
     for copy in (pickle.loads(pickle.dumps(model)), model):
-        labels, levels = copy.labels_, copy.levels_
+        labels = copy.labels_
+        levels = copy.levels_
         assert agreement(kinds[:-2], labels[:-2]) > 0.9
         assert (levels == labels).all(axis=1).any()
         for coarse, fine in itertools.pairwise(levels):
@@ -332,7 +345,8 @@ def test_a_refused_batch_changes_nothing():
 
 @pytest.mark.parametrize("d", [2, 12])
 def test_partial_fit_certifies_its_alpha_on_all_rows(d):
-    rows, model = blobs(420, d), gf.ConvexClustering(weights="uniform")
+    rows = blobs(420, d)
+    model = gf.ConvexClustering(weights="uniform")
     for batch in np.split(rows, [380, 400, 410]):
         model.partial_fit(batch)
     graph = gf.knn_graph(rows, weights="uniform")
@@ -364,7 +378,8 @@ def test_wide_rows_are_solved_in_their_leading_components(metric):
         loss, graph, alpha, nodes = model.problem_
         expected = PCA(16, svd_solver="full").fit_transform(placed)
         np.testing.assert_allclose(abs(loss.A[nodes][:, :8]), abs(expected[:, :8]), atol=1e-4)
-        again, cores = gf.solve(loss, graph, alpha), model.core_sample_indices_
+        again = gf.solve(loss, graph, alpha)
+        cores = model.core_sample_indices_
         assert again.objective == pytest.approx(model.objective_, rel=2e-6)
         assert agreement(again.labels[nodes][cores], model.labels_[cores]) > 0.99
 
@@ -373,7 +388,8 @@ def test_wide_rows_are_solved_in_their_leading_components(metric):
     "distinct", [np.eye(3), np.random.default_rng(0).normal(size=(20, 2)), np.eye(40)]
 )
 def test_rows_with_many_copies_are_clusters(distinct):
-    rows, piles = np.repeat(distinct, 100, axis=0), np.repeat(np.arange(len(distinct)), 100)
+    rows = np.repeat(distinct, 100, axis=0)
+    piles = np.repeat(np.arange(len(distinct)), 100)
     assert agreement(piles, gf.ConvexClustering().fit_predict(rows)) == 1
     assert agreement(piles, gf.Stream(rows).cluster_ids()) == 1
 
@@ -437,12 +453,12 @@ def test_few_probabilities_tie():
 
 
 def test_wide_sparse_rows_stay_sparse():
-    rng, n, d = np.random.default_rng(0), 600, 60_000
+    rng = np.random.default_rng(0)
+    n = 600
+    d = 60_000
     kinds = np.arange(n) % 3
-    topical, rare = (
-        40 * kinds[:, None] + rng.integers(40, size=(n, 30)),
-        rng.integers(d, size=(n, 60)),
-    )
+    topical = 40 * kinds[:, None] + rng.integers(40, size=(n, 30))
+    rare = rng.integers(d, size=(n, 60))
     words = np.hstack([topical, rare])
     rows = scipy.sparse.csr_array(
         (np.ones(words.size), (np.repeat(np.arange(n), 90), words.ravel()))
@@ -470,7 +486,8 @@ def test_tall_data_is_not_cut_into_patches():
 
 @pytest.mark.parametrize("options", [{"min_cluster_size": 10}, {"n_clusters": 3}], ids=str)
 def test_partial_fit_may_start_with_too_few_rows(options):
-    (rows, kinds), model = ring(200, 3), gf.ConvexClustering(**options)
+    rows, kinds = ring(200, 3)
+    model = gf.ConvexClustering(**options)
     for batch in np.split(rows, [2, *range(8, 200, 8)]):
         model.partial_fit(batch)
     assert agreement(kinds, model.labels_) == 1

@@ -41,7 +41,8 @@ def random_graph(seed, n=40):
 @given(seed=st.integers(0, 999), resolution=st.sampled_from([0, 0.3]))
 def test_absorption_agrees_with_its_twin(seed, resolution):
     graph, links = random_graph(seed)
-    volumes, expected = graph.volumes.copy(), []
+    volumes = graph.volumes.copy()
+    expected = []
     for group in np.argsort(graph.masses):
         host = (links[group] / np.sqrt(volumes)).argmax()
         pair = volumes[[group, host]]
@@ -60,7 +61,9 @@ def test_absorption_agrees_with_its_twin(seed, resolution):
 @given(seed=st.integers(0, 999))
 def test_light_parts_merge_as_their_twin_does(seed):
     graph, links = random_graph(seed)
-    labels, volumes, masses = np.arange(40), graph.volumes.copy(), graph.masses.copy()
+    labels = np.arange(40)
+    volumes = graph.volumes.copy()
+    masses = graph.masses.copy()
     while True:
         scores = links / np.outer(volumes, volumes) * (np.minimum.outer(masses, masses) < 12)
         if not scores.any():
@@ -97,7 +100,8 @@ def test_the_loose_path_has_about_the_groups_of_certified_solves(d, p):
     assert counts[0] == 300
     assert counts[-1] == work.problem.components().max() + 1
     assert (np.diff(counts) < 0).all()
-    loss, cubed = gf.SquaredLoss(nodes.means), gf.Graph(graph.edges, nodes.weights)
+    loss = gf.SquaredLoss(nodes.means)
+    cubed = gf.Graph(graph.edges, nodes.weights)
     for level in levels[1:]:
         # It counts ends that have all but met as fused, and may be a wide step late.
         early, late = (gf.solve(loss, cubed, level.alpha * f, p).n_clusters for f in (1 / 4, 1.5))
@@ -154,7 +158,8 @@ def test_agreement_is_the_adjusted_rand_index_of_many_rows():
 
 
 def test_alpha_retreats_until_the_cores_are_apart():
-    rows, wanted = blobs(90, 2, spread=0.3), np.arange(90) % 3
+    rows = blobs(90, 2, spread=0.3)
+    wanted = np.arange(90) % 3
     graph = gf.knn_graph(rows, connect=True)
     nodes = GroupGraph.of(rows, np.ones(90), graph.edges.copy(), graph.weights.copy())
 

@@ -61,7 +61,8 @@ def test_any_reader_pairs_the_results_with_the_input(run):
     notes = run("in --id-column id --out out.parquet")["notes"]
     assert [note for note in notes if "2 before 10" in note] == notes != []
     for file in Path("in").iterdir():
-        given, found = pd.read_parquet(file), pd.read_parquet(Path("out.parquet", file.name))
+        given = pd.read_parquet(file)
+        found = pd.read_parquet(Path("out.parquet", file.name))
         assert found.id.tolist() == given.id.tolist()
         np.testing.assert_allclose(found[["fitted_x", "fitted_y"]], given[["x", "y"]], atol=1e-6)
     Path("in/empty.parquet").unlink()
@@ -75,7 +76,8 @@ def test_a_partition_key_is_a_column_that_is_named_until_it_is_chosen(run, key):
     (note,) = run("in")["notes"]
     assert note.endswith(f"id, {key}")
     run(f"in --columns x,{key} --id-column id --out out")
-    found, kept = pd.read_parquet("out"), "floor" if key == "floor" else "input_label"
+    found = pd.read_parquet("out")
+    kept = "floor" if key == "floor" else "input_label"
     np.testing.assert_allclose(found[f"fitted_{key}"], found[kept].astype(int), atol=1e-6)
     assert found[kept].tolist() == [int(name[1:]) % 3 for name in found.id]
     run(f"in --id-column {key} --out out")
@@ -222,7 +224,8 @@ def test_a_damaged_zarr_array_is_explained(run, compressor, name):
 @pytest.mark.parametrize("heights", [(20, 0, 28), (0, 48, 0)])
 @pytest.mark.parametrize("width", [1, 2])
 def test_lazy_labels_have_the_chunks_of_the_rows(heights, width):
-    client, X = InlineClient(2), dask.array.from_array(ROWS, (heights, width))
+    client = InlineClient(2)
+    X = dask.array.from_array(ROWS, (heights, width))
     whole = gf.distributed.cluster(client, dask.array.from_array(ROWS), alpha=0.2).labels
     graph = gf.distributed.knn_graph(client, X)
     solution = gf.distributed.solve(client, gf.SquaredLoss(X), graph, 0.2)

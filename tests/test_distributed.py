@@ -18,7 +18,8 @@ import graphfuse as gf
 from graphfuse.cli import main
 
 A = blobs(90, 4, spread=0.1)
-APART, JOINED = gf.knn_graph(A, 5), gf.knn_graph(A, 5, connect=True)
+APART = gf.knn_graph(A, 5)
+JOINED = gf.knn_graph(A, 5, connect=True)
 pytestmark = pytest.mark.xdist_group("dask")
 
 
@@ -57,10 +58,8 @@ def test_equals_the_local_solve(client, kind, graph, norms):
 @pytest.mark.filterwarnings("error:This problem does not split")
 def test_every_loss_splits(client, kind, p):
     loss = convex_loss(kind, A)[0]
-    found, local = (
-        gf.distributed.solve(client, loss, APART, 0.2, p=p),
-        gf.solve(loss, APART, 0.2, p),
-    )
+    found = gf.distributed.solve(client, loss, APART, 0.2, p=p)
+    local = gf.solve(loss, APART, 0.2, p)
     assert found.converged
     assert found.objective == pytest.approx(local.objective, rel=2e-6)
     assert found.x.shape == A.shape
@@ -117,7 +116,8 @@ def run(client, capsys, *arguments):
 
 @pytest.fixture
 def parquet(tmp_path):
-    (folder := tmp_path / "rows").mkdir()
+    folder = tmp_path / "rows"
+    folder.mkdir()
     frame = pandas.DataFrame(A, columns=list("abcd")).assign(name=[f"r{k}" for k in range(90)])
     for k, start in [(2, 0), (10, 40), (11, 80)]:
         frame[start : start + 40].to_parquet(folder / f"part.{k}.parquet", index=False)
@@ -165,7 +165,8 @@ def test_a_stopped_smooth_resumes(client, parquet, tmp_path, capsys, monkeypatch
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    edges, out = tmp_path / "edges.npy", tmp_path / "fitted.parquet"
+    edges = tmp_path / "edges.npy"
+    out = tmp_path / "fitted.parquet"
     np.save(edges, np.c_[JOINED.edges, JOINED.weights])
     command = "smooth", parquet, "--id-column", "name", "--edges", edges, "--out", out, "--p", 2
     command += "--max-iter", 2, "--alpha"
@@ -195,7 +196,8 @@ def test_commands_say_what_is_wrong(client, parquet, tmp_path, capsys):
 
 
 def test_grid(client):
-    loss, grid = make_loss("ridge", A), [{"p": 1}, {"p": 2, "beta": 0.1, "s": 2}]
+    loss = make_loss("ridge", A)
+    grid = [{"p": 1}, {"p": 2, "beta": 0.1, "s": 2}]
     solutions = gf.distributed.solve_grid(client, loss, JOINED, grid, alpha=0.2)
     for solution, norms in zip(solutions, grid, strict=True):
         check(solution, loss, JOINED, **norms)
@@ -204,7 +206,8 @@ def test_grid(client):
 def test_dask_knows_what_things_weigh():
     loss = gf.SquaredLoss(blobs(3000, 4))
     graph = gf.knn_graph(loss.A)
-    solution, path = gf.solve(loss, graph, 0.1), gf.solve_path(loss, graph, [0.0])
+    solution = gf.solve(loss, graph, 0.1)
+    path = gf.solve_path(loss, graph, [0.0])
     for thing, arrays in [
         (solution, (solution.x, solution.dual, solution.labels)),
         (graph, (graph.edges, graph.weights)),

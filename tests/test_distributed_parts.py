@@ -25,7 +25,8 @@ class InlineClient(Client):
     asynchronous = False
 
     def __init__(self, n_workers):
-        self.n_workers, self.calls = n_workers, Counter()
+        self.n_workers = n_workers
+        self.calls = Counter()
 
     def __del__(self):
         pass
@@ -77,7 +78,8 @@ def test_copies_and_dense_spots_are_spread_out():
     rows = normal(3000, 2)
     rows[::2], rows[1::4] = 0.5, rows[1::4] * 1e-9
     graph = gf.distributed.knn_graph(InlineClient(6), chunked(rows), 4)
-    parts, edges = parts_of(graph).futures, graph.compute().edges
+    parts = parts_of(graph).futures
+    edges = graph.compute().edges
     assert max(len(part.ids) for part in parts) < 1.3 * 3000 / 6
     assert max(len(part.edges) for part in parts) < 1.5 * len(edges) / 6
     # Ties leave a choice of neighbours, but not of their distances.
@@ -139,7 +141,9 @@ def test_unusual_solves_are_certified(rows, graph, alpha, options):
 def test_solving_the_seam_first_saves_rounds(alpha, p, weighted, monkeypatch):
     rows = make_moons(10_000, noise=0.08, random_state=0)[0]
     loss = gf.SquaredLoss(rows, 1 + np.arange(len(rows)) % 3 if weighted else None)
-    graph, with_seam, without = gf.knn_graph(rows, connect=True), InlineClient(2), InlineClient(2)
+    graph = gf.knn_graph(rows, connect=True)
+    with_seam = InlineClient(2)
+    without = InlineClient(2)
     found = gf.distributed.solve(with_seam, loss, graph, alpha, p=p)
     assert found.converged
     check_certificate(found, loss, graph, alpha, p)
@@ -152,7 +156,8 @@ def test_solving_the_seam_first_saves_rounds(alpha, p, weighted, monkeypatch):
 def test_rounds_finish_what_a_thin_seam_leaves(p, monkeypatch):
     monkeypatch.setattr(seams, "_HOPS_TO_GROUPS", 1)
     loss = gf.SquaredLoss(make_moons(10_000, noise=0.08, random_state=0)[0])
-    graph, client = gf.knn_graph(loss.A, connect=True), InlineClient(6)
+    graph = gf.knn_graph(loss.A, connect=True)
+    client = InlineClient(6)
     found = gf.distributed.solve(client, loss, graph, 4, p=p, max_iter=3000)
     assert found.converged and client.calls["_point"] > 6 and client.calls["advanced"]
     check_certificate(found, loss, graph, 4, p)
@@ -161,7 +166,8 @@ def test_rounds_finish_what_a_thin_seam_leaves(p, monkeypatch):
 @pytest.mark.parametrize("p", [1, 2])
 def test_a_wide_border_is_joined_by_blocks_of_columns(p, monkeypatch):
     monkeypatch.setattr(joining, "_MOST_VALUES", 100)
-    client, loss = InlineClient(3), make_loss("row weights", blobs(150, 20))
+    client = InlineClient(3)
+    loss = make_loss("row weights", blobs(150, 20))
     graph = gf.distributed.knn_graph(client, chunked(loss.A), 4)
     found = gf.distributed.solve(client, loss, graph, 0.6 * p**2, p=p)
     assert found.converged and found.n_clusters < 150
@@ -173,7 +179,8 @@ def test_a_wide_border_is_joined_by_blocks_of_columns(p, monkeypatch):
     [({"max_iter": 4}, "max_iter=4"), ({"max_iter": 0}, "max_iter=0"), ({"tol": 0}, "float64")],
 )
 def test_a_solve_that_falls_short_has_a_true_gap(options, cause):
-    loss, graph = gf.SquaredLoss(normal(64, 2)), gf.grid_graph((8, 8))
+    loss = gf.SquaredLoss(normal(64, 2))
+    graph = gf.grid_graph((8, 8))
     with pytest.warns(gf.ConvergenceWarning, match=cause):
         found = gf.distributed.solve(InlineClient(3), loss, graph, 1, p=2, **options)
     check_certificate(found, loss, graph, 1, 2)
@@ -208,9 +215,11 @@ MOONS = make_moons(1500, noise=0.06, random_state=0)
 )
 def test_clusters_are_those_of_a_local_fit(rows, classes, k, options):
     order = np.random.default_rng(0).permutation(len(rows))
-    rows, classes = rows[order], classes[order]
+    rows = rows[order]
+    classes = classes[order]
     found = gf.distributed.cluster(InlineClient(4), chunked(rows), k, **options)
-    local, labels = gf.ConvexClustering(k, **options).fit(rows), found.labels.compute()
+    local = gf.ConvexClustering(k, **options).fit(rows)
+    labels = found.labels.compute()
     assert adjusted_rand_score(labels, local.labels_) > 0.98
     assert adjusted_rand_score(labels, classes) > 0.7
     assert (found.alpha, found.objective) == pytest.approx(
@@ -224,7 +233,8 @@ def test_clusters_are_those_of_a_local_fit(rows, classes, k, options):
 
 def test_the_parts_take_the_first_steps_of_a_large_path(monkeypatch):
     monkeypatch.setattr(choosing, "MOST_NODES", 200)
-    sizes, last_steps = [], choosing._last_steps
+    sizes = []
+    last_steps = choosing._last_steps
 
     def counting(contracted, *others):
         sizes.append(contracted.graph.n_groups)

@@ -14,7 +14,8 @@ from truth import blobs
 
 import graphfuse as gf
 
-A, Y = blobs(30, 2, spread=0.1), np.arange(30) % 3
+A = blobs(30, 2, spread=0.1)
+Y = np.arange(30) % 3
 KINDS = [
     gf.ConvexClustering,
     gf.ConvexBiclustering,

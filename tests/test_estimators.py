@@ -117,7 +117,8 @@ def test_the_fit_certifies_its_alpha_on_all_rows(k, p):
     assert model.gap_ <= 1e-6 * model.objective_
     assert model.objective_ - model.gap_ <= exact.objective
     assert exact.objective - exact.gap <= model.objective_
-    groups, cores = exact.labels[nodes], model.core_sample_indices_
+    groups = exact.labels[nodes]
+    cores = model.core_sample_indices_
     assert len(set(zip(groups, model.labels_, strict=True))) == exact.n_clusters
     assert agreement(groups[cores], model.labels_[cores]) == 1
     assert set(model.labels_[cores]) == set(model.labels_)
@@ -126,7 +127,8 @@ def test_the_fit_certifies_its_alpha_on_all_rows(k, p):
 
 @pytest.mark.parametrize("options", [{"n_clusters": 3}, {"alpha": 8.0}, {}])
 def test_linkage_covers_every_row(options):
-    rows, truth = np.r_[X, X[:5], X[:1] + 0.01], np.r_[TRUTH, TRUTH[:5], TRUTH[:1]]
+    rows = np.r_[X, X[:5], X[:1] + 0.01]
+    truth = np.r_[TRUTH, TRUTH[:5], TRUTH[:1]]
     model = gf.ConvexClustering(**options).fit(rows, sample_weight=np.r_[np.ones(155), 0])
     linkage = model.linkage_
     assert hierarchy.is_valid_linkage(linkage)
@@ -162,7 +164,8 @@ def two_regimes(n=240):
 def test_regressor_solves_its_stated_problem(p):
     frame, y = two_regimes(50)
     model = gf.NetworkLassoRegressor(0.5, graph_features=["east", "north"], p=p).fit(frame, y)
-    graph, W = gf.knn_graph(frame[["east", "north"]], 5), cp.Variable((50, 2))
+    graph = gf.knn_graph(frame[["east", "north"]], 5)
+    W = cp.Variable((50, 2))
     fit = cp.sum_squares(W[:, 0] + cp.multiply(frame["size"].to_numpy(), W[:, 1]) - y)
     fusion = graph.weights @ cp.norm(W[graph.edges[:, 0]] - W[graph.edges[:, 1]], p, axis=1)
     best = cp.Problem(cp.Minimize(fit + 0.1 * cp.sum_squares(W[:, 1]) + 0.5 * fusion)).solve(
@@ -175,7 +178,8 @@ def test_regressor_solves_its_stated_problem(p):
 def test_the_intercept_is_not_penalised():
     frame, y = two_regimes()
     model = gf.NetworkLassoRegressor(0.3, graph_features=[1, -1])
-    plain, shifted = clone(model).fit(frame, y), clone(model).fit(frame, y + 1000)
+    plain = clone(model).fit(frame, y)
+    shifted = clone(model).fit(frame, y + 1000)
     np.testing.assert_allclose(shifted.predict(frame) - 1000, plain.predict(frame), atol=1e-2)
     assert plain.feature_names_in_.tolist() == ["size", "east", "north"]
 
@@ -236,7 +240,8 @@ def checkerboard(n, d):
 
 @pytest.mark.parametrize("p", [1, 2, INF])
 def test_biclustering_solves_its_stated_problem(p):
-    table, U = checkerboard(15, 8), cp.Variable((15, 8))
+    table = checkerboard(15, 8)
+    U = cp.Variable((15, 8))
     model = gf.ConvexBiclustering(alpha=0.7, p=p).fit(table)
     objective = cp.sum_squares(U - table) + fusion(U, model.row_graph_, 0.7, p)
     objective += fusion(U.T, model.column_graph_, 0.7, p)

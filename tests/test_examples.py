@@ -16,12 +16,16 @@ def example(name):
 
 
 def test_fused_regression():
-    script, rng = example("fused_regression"), np.random.default_rng(0)
+    script = example("fused_regression")
+    rng = np.random.default_rng(0)
     assert script["main"]() < 0.05
     plt.close("all")
 
-    A, y, graph = rng.normal(size=(30, 20)), rng.normal(size=30), gf.grid_graph((4, 5))
-    w, (heads, tails) = cp.Variable(20), graph.edges.T
+    A = rng.normal(size=(30, 20))
+    y = rng.normal(size=30)
+    graph = gf.grid_graph((4, 5))
+    w = cp.Variable(20)
+    heads, tails = graph.edges.T
     objective = cp.sum_squares(A @ w - y) / 2 + cp.norm1(w[heads] - w[tails])
     cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
     np.testing.assert_allclose(script["fused_regression"](A, y, graph, 1.0), w.value, atol=1e-3)

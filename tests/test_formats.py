@@ -41,7 +41,8 @@ def read(name, **given):
 
 
 def saved(write, *arguments, **options):
-    write(stream := io.BytesIO(), *arguments, **options)
+    stream = io.BytesIO()
+    write(stream, *arguments, **options)
     return stream.getvalue()
 
 
@@ -235,7 +236,8 @@ def test_ids_keep_their_type(capsys, kind, suffix):
     FRAME.set_axis(IDS[kind].rename("id")).to_parquet("in.parquet")
     command = f"cluster in.parquet --alpha 0 --id-column id --out out.{suffix} --json"
     assert main(command.split()) == 0
-    summary, out = capsys.readouterr(), getattr(pd, f"read_{suffix}")(f"out.{suffix}")
+    summary = capsys.readouterr()
+    out = getattr(pd, f"read_{suffix}")(f"out.{suffix}")
     assert out.id.tolist() == IDS[kind].tolist()
     assert out.label.tolist() == list(range(7))
     note = "in.parquet: unused (text, label, index or empty): name"

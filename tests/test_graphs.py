@@ -77,8 +77,10 @@ def test_connect_adds_the_fewest_edges_and_short_ones(n, d, groups, k):
     from scipy.sparse.csgraph import minimum_spanning_tree
 
     points = blobs(n, d, k=groups, spread=0.02)
-    plain, joined = gf.knn_graph(points, k), gf.knn_graph(points, k, connect=True)
-    count, m = connected_components(plain.to_sparse())[0], len(plain.edges)
+    plain = gf.knn_graph(points, k)
+    joined = gf.knn_graph(points, k, connect=True)
+    count = connected_components(plain.to_sparse())[0]
+    m = len(plain.edges)
     assert count > 1
     assert connected_components(joined.to_sparse())[0] == 1
     assert len(joined.edges) == m + count - 1
@@ -115,7 +117,8 @@ def test_metrics_agree_with_scikit_learn(metric, monkeypatch):
     if metric == "nan_euclidean":
         points[rng.random(points.shape) < 0.2] = np.nan
     if metric == "sparse":
-        points, metric = scipy.sparse.random(80, 900, 0.02, "csr", random_state=0), "cosine"
+        points = scipy.sparse.random(80, 900, 0.02, "csr", random_state=0)
+        metric = "cosine"
     D = pairwise_distances(points, metric=metric)
     chords = {"cosine": np.sqrt(2 * D), "haversine": 2 * np.sin(D / 2)}.get(metric, D)
     ours = gf.knn_graph(points, 4, metric=metric)
@@ -161,7 +164,8 @@ def test_grid():
 def test_sparse_round_trip():
     graph = gf.Graph([[0, 1], [1, 0], [2, 2], [3, 1]], [1, 2, 7, 4], 5)
     dense = np.zeros((5, 5))
-    dense[0, 1], dense[1, 3] = 3, 4
+    dense[0, 1] = 3
+    dense[1, 3] = 4
     assert np.array_equal(graph.to_sparse().toarray(), dense + dense.T)
     for matrix in (graph.to_sparse(), dense, dense.T + dense / 2 + np.eye(5)):
         back = gf.Graph.from_sparse(matrix)
@@ -176,7 +180,8 @@ def test_sparse_round_trip():
 def test_evolving_graph_stays_exact(d):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(500, d))
-    evolving, searched = gf.EvolvingGraph(points, 6), []
+    evolving = gf.EvolvingGraph(points, 6)
+    searched = []
     for step in range(30):
         previous = np.arange(len(points))
         if step % 3 == 0:
@@ -209,7 +214,8 @@ def test_evolving_graph_grows_from_one_row():
     seed=st.integers(0, 999),
 )
 def test_the_tree_finds_the_exact_neighbours_and_breaks_ties_by_index(n, d, k, kind, own, seed):
-    rng, k = np.random.default_rng(seed), min(k, n)
+    rng = np.random.default_rng(seed)
+    k = min(k, n)
     rows = rng.normal(size=(n + 45, d))
     rows = {
         "ties": rows.round(),
@@ -267,7 +273,8 @@ def test_a_small_search_loads_no_tree_kernel(run_python):
 def test_distinct_rows_do_not_depend_on_the_order(n, d, seed):
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(n, d)).round()  # with zeros of both signs
-    places, order = duplicates.number_distinct(rows), rng.permutation(n)
+    places = duplicates.number_distinct(rows)
+    order = rng.permutation(n)
     assert np.array_equal(places[:, None] == places, (rows[:, None] == rows).all(axis=2))
     assert places.max() + 1 == len({tuple(row) for row in rows.tolist()})
     assert np.array_equal(duplicates.number_distinct(rows[order]), places[order])
@@ -277,11 +284,13 @@ def test_distinct_rows_do_not_depend_on_the_order(n, d, seed):
 @pytest.mark.parametrize("connect", [False, True])
 def test_a_series_gives_each_table_its_own_graph(decimals, connect):
     rng = np.random.default_rng(0)
-    points, previous = rng.normal(size=(13_000, 4)).round(decimals), None
+    points = rng.normal(size=(13_000, 4)).round(decimals)
+    previous = None
     points[:40] += 100
     series = GraphSeries(5, "inverse", connect, None)
     for _ in range(3):
-        graph, fresh = series.next(points, previous), gf.knn_graph(points, 5, connect=connect)
+        graph = series.next(points, previous)
+        fresh = gf.knn_graph(points, 5, connect=connect)
         assert np.array_equal(graph.edges, fresh.edges)
         assert np.array_equal(graph.weights, fresh.weights)
         previous = np.r_[rng.permutation(len(points))[20:], [-1] * 30]

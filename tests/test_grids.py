@@ -80,13 +80,15 @@ def test_any_grid_is_swept_in_runs_and_certified(kind, d, p):
 @pytest.mark.parametrize(("d", "p"), [(1, 1.0), (3, 2.0), (3, np.inf)])
 def test_runs_take_the_same_steps_as_indexed_slots(kind, d, p):
     graph = GRIDS[kind]()
-    layout, duals = layout_of(graph, d), []
+    layout = layout_of(graph, d)
+    duals = []
     for version in (layout, layout._replace(runs=None)):
         flows = Flows(version, Blocking.choose(d, p == 1), p, np.float64, 1)
         flows.set_factor(0.2)
         sweeps = Sweeps(flows, steps_in(graph, d))
         sweeps.restart()
-        flows.stride, flows.one_way_left[:] = 0.8, 2
+        flows.stride = 0.8
+        flows.one_way_left[:] = 2
         sweeps.advance(2)
         sweeps.advance(2)  # in both directions
         duals.append(flows.dual())

@@ -86,7 +86,8 @@ def test_layout_has_every_edge_once_and_no_conflicts(kind, d):
         "complete": lambda: np.column_stack(np.triu_indices(300, 1)),
         "random": lambda: rng.integers(0, 13_000, (110_000, 2)),
     }[kind]()
-    graph, blocking = gf.Graph(edges), Blocking.choose(d, separable=False)
+    graph = gf.Graph(edges)
+    blocking = Blocking.choose(d, separable=False)
     layout = build_layout(graph._edges, graph._weights, graph.n_nodes, blocking, 1)
     proper = graph.edges[:, 0] != graph.edges[:, 1]
     ends = np.column_stack([layout.heads, layout.tails]).astype(int)
@@ -130,7 +131,8 @@ def test_a_layout_whose_slots_are_all_empty_needs_no_coarse_level():
 def test_scatter_and_gather(d):
     rng = np.random.default_rng(0)
     graph = gf.Graph(rng.integers(0, 50, (5000, 2)), rng.random(5000), 50)
-    dual, y = rng.uniform(-1, 1, (5000, d)) / d, rng.normal(size=(50, d))
+    dual = rng.uniform(-1, 1, (5000, d)) / d
+    y = rng.normal(size=(50, d))
     V = certificate.divergence(graph._edges, graph._weights, 0.7, dual, 50)
     np.testing.assert_allclose(V, divergence(graph, 0.7, dual), atol=1e-12)
     differences = y[graph.edges[:, 0]] - y[graph.edges[:, 1]]
@@ -156,10 +158,12 @@ def test_curvature_algebra(kind, d, damping):
 
 @pytest.mark.parametrize("p", [1.0, 2.0, INF])
 def test_polishing_moves_each_clusters_excess_to_its_curved_entries(p):
-    rng, graph = np.random.default_rng(0), gf.grid_graph((2, 200))
+    rng = np.random.default_rng(0)
+    graph = gf.grid_graph((2, 200))
     side = np.arange(400) % 200 // 100
     problem = Problem.of(gf.SquaredLoss(np.zeros((400, 2))), graph, Options(p))
-    dual, excess = rng.uniform(-0.3, 0.3, (len(graph.edges), 2)), rng.normal(0, 1e-3, (400, 2))
+    dual = rng.uniform(-0.3, 0.3, (len(graph.edges), 2))
+    excess = rng.normal(0, 1e-3, (400, 2))
     is_flat = np.arange(800).reshape(400, 2) % 200 > 1
     wanted = divergence(graph, 2, dual) - excess
     polish(problem, 2.0, np.c_[side, side] * 1.0, dual, excess.copy(), is_flat, 1e-3)
@@ -172,7 +176,8 @@ def test_polishing_moves_each_clusters_excess_to_its_curved_entries(p):
 @pytest.mark.parametrize("scale", [1e-200, 1e-9, 0.37, 1.0, 5e3, 1e200])
 def test_the_prox_of_the_exponential(scale):
     s = np.r_[np.linspace(-200, 50, 3000), np.linspace(-3, 9, 3000), np.geomspace(50, 1e100, 300)]
-    starts, found = s - np.log(scale), np.empty(len(s))
+    starts = s - np.log(scale)
+    found = np.empty(len(s))
     prox_of_exp(starts, np.full(len(s), scale), found)
     pull = wrightomega(s)
     expected = np.where(pull < 1, starts - pull, np.log(pull) - np.log(scale))
@@ -218,7 +223,8 @@ def test_vector_code_compiles_for_other_processors(triple, cpu, instruction):
         machine = llvm.Target.from_triple(triple).create_target_machine(cpu=cpu)
     except RuntimeError:
         pytest.skip(f"this build of llvmlite has no back end for {triple}")
-    module.triple, module.data_layout = triple, str(machine.target_data)
+    module.triple = triple
+    module.data_layout = str(machine.target_data)
     assert instruction in machine.emit_assembly(module)
 
 

@@ -25,7 +25,8 @@ class Listener:
     """Knows a stream only from its changes, and checks that they tell all."""
 
     def __init__(self, stream):
-        self.stream, self.kinds = stream, []
+        self.stream = stream
+        self.kinds = []
         self.clusters = self.read()
         self.used_names = set(self.clusters.values())
 
@@ -33,7 +34,8 @@ class Listener:
         return dict(zip(self.stream.ids.tolist(), self.stream.cluster_ids().tolist(), strict=True))
 
     def update(self, *edits, **named):
-        change, before = self.stream.update(*edits, **named), self.clusters
+        change = self.stream.update(*edits, **named)
+        before = self.clusters
         after = self.clusters = self.read()
         assert change.error_bound <= self.stream.threshold
         assert set(after) == set(before) - set(change.removed) | set(change.inserted)
@@ -77,12 +79,16 @@ class Machine(RuleBasedStateMachine):
         seed=st.integers(0, 999),
     )
     def start(self, n, d, wish, metric, window, repeats, seed):
-        self.rng, self.d, self.repeats = np.random.default_rng(seed), d, repeats
-        self.wish, self.window = wish, window or np.inf
+        self.rng = np.random.default_rng(seed)
+        self.d = d
+        self.repeats = repeats
+        self.wish = wish
+        self.window = window or np.inf
         self.place = normalize if metric == "cosine" else np.asarray
         rows = self.draw(n)
         self.listener = Listener(gf.Stream(rows, metric=metric, window=window, **wish))
-        self.rows, self.weights = dict(enumerate(rows)), {}
+        self.rows = dict(enumerate(rows))
+        self.weights = {}
 
     def draw(self, n):
         rows = self.rng.normal(size=(n, self.d)) + 8 * self.rng.choice([-1, 1], (n, 1))
@@ -91,8 +97,10 @@ class Machine(RuleBasedStateMachine):
     @rule(counts=st.tuples(*[st.sampled_from([0, 0, 1, 2, 3, 30, 200])] * 3), heavy=st.booleans())
     def update(self, counts, heavy):
         ids = self.rng.permutation(self.listener.stream.ids)
-        moved, removed = ids[: counts[1]], ids[counts[1] :][: counts[2]]
-        new, values = self.draw(counts[0]), self.draw(len(moved))
+        moved = ids[: counts[1]]
+        removed = ids[counts[1] :][: counts[2]]
+        new = self.draw(counts[0])
+        values = self.draw(len(moved))
         weights = self.rng.uniform(0.5, 3, len(new)) if heavy else np.ones(len(new))
         change = self.listener.update(new, (moved, values), removed, weights=weights)
         assert len(self.listener.clusters) == min(len(ids) - len(removed) + len(new), self.window)
@@ -112,11 +120,13 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def is_right(self):
-        stream, clusters = self.listener.stream, self.listener.clusters
+        stream = self.listener.stream
+        clusters = self.listener.clusters
         assert self.listener.read() == clusters
         if not clusters:
             return
-        (loss, graph, solution), names = stream.snapshot(), list(clusters.values())
+        loss, graph, solution = stream.snapshot()
+        names = list(clusters.values())
         np.testing.assert_allclose(loss.A, self.place([self.rows[i] for i in clusters]))
         masses = np.ones(len(names)) if loss.weights is None else loss.weights.ravel()
         assert masses.tolist() == [self.weights.get(i, 1) for i in clusters]
@@ -134,7 +144,8 @@ TestMachine.settings = settings(max_examples=60, stateful_step_count=12)
 
 
 def test_a_birth_a_merge_a_split_and_an_end_are_each_told():
-    rng, listener = np.random.default_rng(0), Listener(gf.Stream(np.empty((0, 2)), window=600))
+    rng = np.random.default_rng(0)
+    listener = Listener(gf.Stream(np.empty((0, 2)), window=600))
 
     def travel(start, end, steps):
         listener.kinds.clear()
@@ -152,7 +163,8 @@ def test_a_birth_a_merge_a_split_and_an_end_are_each_told():
 
 
 def test_background_noise_does_not_make_clusters_flap():
-    rng, places = np.random.default_rng(0), [[0, 0], [25, 0], [0, 25]]
+    rng = np.random.default_rng(0)
+    places = [[0, 0], [25, 0], [0, 25]]
 
     def draw(n):
         is_stray = rng.random((n, 1)) < 0.1
@@ -224,7 +236,8 @@ def test_an_update_may_be_interrupted_at_each_line_that_it_runs(count):
 
 
 def test_memory_stays_flat_under_a_window():
-    rng, stream = np.random.default_rng(0), gf.Stream(np.empty((0, 2)), window=200)
+    rng = np.random.default_rng(0)
+    stream = gf.Stream(np.empty((0, 2)), window=200)
 
     def slide(count):
         for step in range(count):
@@ -240,7 +253,8 @@ def test_memory_stays_flat_under_a_window():
 
 
 def test_the_schedule_names_what_is_due():
-    calm, later = SolveReasons(), Schedule().counting(99)
+    calm = SolveReasons()
+    later = Schedule().counting(99)
     assert later.phase(1000, calm) is Phase.FOLLOWING
     assert later.counting(1).phase(1000, calm) is Phase.DUE_FOR_A_SOLVE
     assert later.counting(601).phase(1000, calm) is Phase.DUE_FOR_AN_ALPHA
@@ -304,7 +318,8 @@ def test_wide_rows_keep_their_exact_neighbours(scale):
 
 
 def test_ids_last_when_a_batch_replaces_the_window():
-    rng, places = np.random.default_rng(0), [[0, 0], [20, 0], [40, 0]]
+    rng = np.random.default_rng(0)
+    places = [[0, 0], [20, 0], [40, 0]]
     listener = Listener(gf.Stream(around(rng, places, 100), window=100))
     before = listener.stream.predict(places).tolist()
     for _ in range(6):
@@ -341,7 +356,8 @@ def test_an_empty_list_leaves_the_width_to_the_first_rows():
 
 
 def test_a_fixed_graph_keeps_its_regions_connected_as_rows_move():
-    rng, graph = np.random.default_rng(0), gf.grid_graph((12, 12))
+    rng = np.random.default_rng(0)
+    graph = gf.grid_graph((12, 12))
     stream = gf.Stream(rng.normal(0, 0.1, (144, 1)), graph=graph, n_clusters=2)
     for edge in (3, 8):
         truth = np.arange(144) % 12 < edge

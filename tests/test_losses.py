@@ -25,7 +25,8 @@ BUILT_IN = [kind for kind in KINDS if kind != "own"]
 @pytest.mark.parametrize("p", [1, 2, INF])
 @pytest.mark.parametrize("kind", KINDS)
 def test_optimum_and_a_true_gap_at_every_stop(kind, p):
-    (loss, term), X = convex_loss(kind, A), cp.Variable(A.shape)
+    loss, term = convex_loss(kind, A)
+    X = cp.Variable(A.shape)
     objective = term(X) + fusion(X, GRAPH, 0.3, p)
     best = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL, canon_backend="SCIPY")
     with pytest.warns(gf.ConvergenceWarning):
@@ -44,7 +45,8 @@ def test_optimum_and_a_true_gap_at_every_stop(kind, p):
 @pytest.mark.parametrize("kind", [*KINDS, "squared"])
 @given(seed=st.integers(0, 10**6), step=st.floats(1e-3, 1e3))
 def test_prox_meets_fenchels_equality(kind, seed, step):
-    loss, rng = convex_loss(kind, A)[0], np.random.default_rng(seed)
+    loss = convex_loss(kind, A)[0]
+    rng = np.random.default_rng(seed)
     Z = 3 * rng.normal(size=A.shape)
     X = loss.prox(Z, step)
     G = (Z - X) / step * (1 - 1e-12)
@@ -69,7 +71,8 @@ def test_tracker_proves_what_it_can(kind, trigger):
     tracker = gf.Tracker(convex_loss(kind, A)[0], GRAPH, 0.3, trigger, p=2)
     for k in range(1, 4):
         rows = (A + 0.05 * k * blobs(30, 2, seed=k))[: 30 - k // 3]
-        loss, graph = convex_loss(kind, rows)[0], GRAPH if k < 3 else gf.knn_graph(rows, 12)
+        loss = convex_loss(kind, rows)[0]
+        graph = GRAPH if k < 3 else gf.knn_graph(rows, 12)
         step = tracker.update(loss, graph, np.arange(len(rows)))
         exact = gf.solve(loss, graph, 0.3, 2, tol=1e-7)
         assert step.solution.objective - step.solution.gap <= exact.objective * (1 + 1e-12)
@@ -87,7 +90,8 @@ def test_tracker_proves_what_it_can(kind, trigger):
 @pytest.mark.parametrize("kind", BUILT_IN)
 def test_saved_trackers_go_on(kind):
     tracker = gf.Tracker(convex_loss(kind, A)[0], GRAPH, 0.3)
-    gf.save(buffer := io.BytesIO(), tracker)
+    buffer = io.BytesIO()
+    gf.save(buffer, tracker)
     released = Path(__file__).with_name("version2") / f"{kind}_tracker.gf"
     later = convex_loss(kind, 1.2 * A)[0]
     ours, loaded, old = (t.update(later) for t in (tracker, gf.load(buffer), gf.load(released)))
@@ -164,7 +168,9 @@ def test_a_faulty_loss_is_named(fault, message):
 
 @pytest.mark.parametrize("kind", ["squared", "huber", "poisson"])
 def test_the_chosen_alpha_is_nearly_the_best(kind):
-    rng, truth, graph = np.random.default_rng(0), np.ones((40, 40)), gf.grid_graph((40, 40))
+    rng = np.random.default_rng(0)
+    truth = np.ones((40, 40))
+    graph = gf.grid_graph((40, 40))
     truth[5:25, 10:30] = 2.5
     truth, noisy = truth.ravel(), truth.ravel() + rng.normal(size=1600)
     loss, link = {
@@ -197,7 +203,8 @@ def spiked(size, d=1):
 @pytest.mark.parametrize("kind", ["huber", "squared"])
 def test_the_size_of_an_outlier_does_not_change_other_rows(kind, d, p, alpha, size):
     """Clarabel solves the problem with outliers of 300, which it can resolve."""
-    near, X = spiked(300 * np.sign(size), d), cp.Variable((400, d))
+    near = spiked(300 * np.sign(size), d)
+    X = cp.Variable((400, d))
     term = cp.sum(cp.huber(X - near, 0.3)) if kind == "huber" else cp.sum_squares(X - near)
     cp.Problem(cp.Minimize(term + fusion(X, GRID, alpha, p))).solve(cp.CLARABEL)
     far = spiked(size, d)
@@ -234,7 +241,8 @@ def test_choose_alpha_keeps_small_counts_beside_large_ones(large):
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("kind", ["poisson", "binomial"])
 def test_entries_of_size_zero_have_no_term(kind, p):
-    rng, X = np.random.default_rng(0), cp.Variable(A.shape)
+    rng = np.random.default_rng(0)
+    X = cp.Variable(A.shape)
     sizes = rng.integers(5, 20, A.shape) * (rng.random(A.shape) > 0.2)
     counts = rng.binomial(sizes, expit(A / 4))
     loss = (gf.PoissonLoss if kind == "poisson" else gf.BinomialLoss)(counts, sizes)
@@ -266,7 +274,8 @@ def test_exposures_ten_decades_apart_converge(d, p):
 
 def test_probabilities_of_a_rare_class_match_its_share():
     rng = np.random.default_rng(1)
-    X, y = rng.normal(size=(1000, 3)), rng.random(1000) < 0.012
+    X = rng.normal(size=(1000, 3))
+    y = rng.random(1000) < 0.012
     model = gf.NetworkLassoClassifier(graph_features=[1, 2]).fit(X, y)
     assert model.predict_proba(X)[:, 1].mean() == pytest.approx(y.mean(), rel=0.35)
 

@@ -30,7 +30,8 @@ A = blobs(60, 2, spread=0.1)
     [("squared", {}), ("squared", {"p": INF}), ("ridge", {"p": 2}), ("squared", {"beta": 0.01})],
 )
 def test_every_point_is_a_certified_solution(kind, options):
-    loss, graph = make_loss(kind, A), gf.knn_graph(A, 5, connect=True)
+    loss = make_loss(kind, A)
+    graph = gf.knn_graph(A, 5, connect=True)
     path = gf.solve_path(loss, graph, **options)
     assert path.n_clusters[-1] == 1
     assert "beta" in options or path.n_clusters[0] == len(A)
@@ -45,7 +46,8 @@ def test_every_point_is_a_certified_solution(kind, options):
 
 def test_the_grid_is_refined_where_the_count_jumps():
     path = gf.solve_path(gf.SquaredLoss(A), gf.knn_graph(A, 5))
-    more, fewer = path.n_clusters[:-1], path.n_clusters[1:]
+    more = path.n_clusters[:-1]
+    fewer = path.n_clusters[1:]
     jumps = more > np.maximum(1.5 * fewer, fewer + 1)
     assert (path.alphas[1:] / path.alphas[:-1])[jumps].max(initial=1) <= 1.1
     assert path.n_clusters[-1] == 3  # the graph's components
@@ -53,7 +55,8 @@ def test_the_grid_is_refined_where_the_count_jumps():
 
 def test_given_alphas_are_sorted_and_stored_compactly(capsys):
     points = make_moons(3000, noise=0.1, random_state=0)[0]
-    loss, graph = gf.SquaredLoss(points), gf.knn_graph(points)
+    loss = gf.SquaredLoss(points)
+    graph = gf.knn_graph(points)
     path = gf.solve_path(loss, graph, [30, 0, 3, 10, 10], progress=True)
     assert path.alphas.tolist() == [0, 3, 10, 10, 30]
     assert "5/5" in capsys.readouterr().err
@@ -64,7 +67,8 @@ def test_given_alphas_are_sorted_and_stored_compactly(capsys):
 @pytest.mark.parametrize("p", [1, 2])
 def test_predicted_starts_save_iterations_on_coarse_levels(p, monkeypatch):
     points = make_moons(12_000, noise=0.1, random_state=0)[0]
-    loss, graph = gf.SquaredLoss(points), gf.knn_graph(points)
+    loss = gf.SquaredLoss(points)
+    graph = gf.knn_graph(points)
     path = gf.solve_path(loss, graph, np.geomspace(0.01, 30, 36), p=p, tol=1e-4)
     for point in path:
         assert point.converged
@@ -101,7 +105,8 @@ def test_linkage_with_a_split_and_ties():
 def test_the_last_merges_are_found_to_a_percent(monkeypatch, worth_guessing):
     monkeypatch.setattr(grid, "_WORTH_GUESSING", worth_guessing)
     rows = blobs(80, 3, spread=0.7)
-    loss, graph = gf.SquaredLoss(rows), gf.knn_graph(rows, 5, connect=True)
+    loss = gf.SquaredLoss(rows)
+    graph = gf.knn_graph(rows, 5, connect=True)
     path = gf.solve_path(loss, graph)
     fitted = gf.ConvexClustering(2, connectivity=graph, weights="uniform").fit(rows)
     for linkage in (path.linkage(), fitted.linkage_):
@@ -138,7 +143,8 @@ def test_a_segment_without_merges_is_mixed_from_its_ends(kind, options):
     rows = blobs(60, 2, spread=0.05)
     plain = gf.knn_graph(rows, 5)
     graph = gf.Graph(np.r_[plain.edges, [[0, 1], [1, 2]]], np.r_[plain.weights, 1e-4, 2e-4])
-    loss, alphas = make_loss(kind, rows), np.geomspace(5, 1e7, 40)
+    loss = make_loss(kind, rows)
+    alphas = np.geomspace(5, 1e7, 40)
     path = gf.solve_path(loss, graph, alphas, **options)
     assert path.alphas.tolist() == alphas.tolist()
     assert sum(point.method == "interpolation" for point in path) > len(alphas) / 4

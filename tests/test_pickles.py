@@ -33,7 +33,8 @@ def pickled_again(things):
 
 @pytest.mark.parametrize("again", [copy.copy, pickled_again], ids=["as saved", "pickled again"])
 def test_version_1_pickles_go_on_working(again):
-    rows, saved = ROWS[:, :1], again(released("version1"))
+    rows = ROWS[:, :1]
+    saved = again(released("version1"))
     for name in ("fitted", "streamed", "streamed_at_alpha", "connectivity"):
         assert saved[name].predict([[3.0], [104.0]]).tolist() == [0, 1]
     for name in ("fitted", "streamed", "streamed_at_alpha"):
@@ -49,7 +50,8 @@ def test_version_1_pickles_go_on_working(again):
 
 @pytest.mark.parametrize("again", [copy.copy, pickled_again], ids=["as saved", "pickled again"])
 def test_version_2_pickles_go_on_working(again):
-    saved, new = again(released("version2")), [[3.0, 1.5], [104.0, 52.0]]
+    saved = again(released("version2"))
+    new = [[3.0, 1.5], [104.0, 52.0]]
     for name in ("fitted", "grown", "missing_cells"):
         assert saved[name].predict(new).tolist() == [0, 1]
         assert saved[name].linkage_[-1, 3] == 16
@@ -98,7 +100,8 @@ def test_a_newer_pickle_is_refused(monkeypatch):
 
 
 def test_version_3_files_and_pickles_go_on_working():
-    saved, new = released("version3"), [[3.0, 1.5], [104.0, 52.0]]
+    saved = released("version3")
+    new = [[3.0, 1.5], [104.0, 52.0]]
     stored = gf.load(Path(__file__).parent / "version3" / "stream.gf")
     for stream in (stored, saved["stream"]):
         change = stream.update(new)
@@ -112,7 +115,9 @@ def test_version_3_files_and_pickles_go_on_working():
 @pytest.mark.parametrize("again", [copy.copy, pickled_again], ids=["as saved", "pickled again"])
 def test_what_version_3_left_to_be_worked_out_is_as_it_was(again):
     saved = again(pickle.loads((Path(__file__).parent / "version3" / "wide.pickle").read_bytes()))
-    model, stream, rows = saved["grown"], saved["stream"], saved["rows"]
+    model = saved["grown"]
+    stream = saved["stream"]
+    rows = saved["rows"]
     assert np.array_equal(model.levels_, saved["levels"])
     np.testing.assert_allclose(model.probabilities_, saved["probabilities"], rtol=1e-9)
     with pytest.raises(AttributeError, match=r"before version 0\.4"):
@@ -125,7 +130,8 @@ def test_what_version_3_left_to_be_worked_out_is_as_it_was(again):
 
 def test_version_4_files_and_pickles_go_on_working():
     saved = released("version4")
-    rows, stored = saved["rows"], gf.load(Path(__file__).parent / "version4" / "stream.gf")
+    rows = saved["rows"]
+    stored = gf.load(Path(__file__).parent / "version4" / "stream.gf")
     for stream in (stored, saved["stream"]):
         assert np.array_equal(stream.cluster_ids(), saved["cluster_ids"])
         assert stream.problem.alpha == saved["alpha"]

@@ -54,7 +54,8 @@ def test_large_graphs_are_thinned(ax):
 
 
 def test_convergence_and_timeline(ax):
-    data, history = blobs(), []
+    data = blobs()
+    history = []
     tracker = gf.Tracker(gf.SquaredLoss(data), gf.knn_graph(data), 0.2, callback=history.append)
     assert gf.plot.convergence(history).lines[0].get_ydata()[-1] <= 1e-6
     steps = [tracker.update(gf.SquaredLoss(data * (1 + 4e-4 * k))) for k in range(10)]

@@ -365,7 +365,8 @@ def test_only_entries_that_are_outdated_and_long_unused_are_deleted(tmp_path):
     outdated = [
         f"{kernel}-{'0' * 16}.{end}" for kernel in ("sweep.a", "gone.a") for end in ("nbi", "1.nbc")
     ]
-    foreign, recent = ["notes.txt", "mine.f-12.py311.nbi"], f"sweep.b-{'0' * 16}.nbi"
+    foreign = ["notes.txt", "mine.f-12.py311.nbi"]
+    recent = f"sweep.b-{'0' * 16}.nbi"
     for name in (*outdated, *foreign):
         (tmp_path / name).write_bytes(b"other")
     for file in tmp_path.iterdir():

@@ -43,7 +43,8 @@ def test_it_agrees_with_clarabel(p):
 @pytest.mark.parametrize("kind", GRAPHS)
 @pytest.mark.parametrize("p", [1, 2])
 def test_any_call_may_follow_any_other(kind, p):
-    graph, V = GRAPHS[kind], noise(255, 3)
+    graph = GRAPHS[kind]
+    V = noise(255, 3)
     with_outlier = V.copy()
     with_outlier[7] = 2.0**31
     calls = [
@@ -64,7 +65,8 @@ def test_any_call_may_follow_any_other(kind, p):
 
 
 def test_calls_start_from_the_last():
-    prox, V = gf.Prox(GRID), noise(255)
+    prox = gf.Prox(GRID)
+    V = noise(255)
     prox(V, 1.0)
     cold = prox.n_iter
     for step in range(12):
@@ -78,7 +80,8 @@ def test_calls_start_from_the_last():
 
 
 def test_one_solve_in_float64_does_not_slow_the_later_ones():
-    prox, V = gf.Prox(GRID), noise(255)
+    prox = gf.Prox(GRID)
+    V = noise(255)
     prox(V, 0.3)
     sweeps = prox._solver._methods[-1]._sweeps
     sweeps.promote()
@@ -88,11 +91,14 @@ def test_one_solve_in_float64_does_not_slow_the_later_ones():
 
 @pytest.mark.parametrize("strength", [0.0, 0.4])
 def test_no_array_is_shared_with_the_caller(strength):
-    prox, V = gf.Prox(GRID), noise(255)
+    prox = gf.Prox(GRID)
+    V = noise(255)
     first = prox(V, strength)
-    kept, slope = first.copy(), copy.copy(prox).jvp(V)
+    kept = first.copy()
+    slope = copy.copy(prox).jvp(V)
     assert np.array_equal(V, noise(255))
-    first[:], V[:] = 0, 0
+    first[:] = 0
+    V[:] = 0
     assert np.array_equal(prox.jvp(noise(255)), slope)
     second = prox(noise(255), strength)
     before = second.copy()
@@ -105,13 +111,15 @@ def test_no_array_is_shared_with_the_caller(strength):
     ("given", "returned"), [("f4", "f4"), ("f2", "f2"), ("f8", "f8"), ("i4", "f8"), ("?", "f8")]
 )
 def test_the_float_type_is_kept(given, returned):
-    prox, V = gf.Prox(gf.grid_graph(4)), np.array([0, 0, 1, 1], given)
+    prox = gf.Prox(gf.grid_graph(4))
+    V = np.array([0, 0, 1, 1], given)
     assert prox(V, 0.5).tolist() == [0.25, 0.25, 0.75, 0.75]
     assert prox(V, 0.5).dtype == prox.jvp(V).dtype == returned
 
 
 def test_an_interrupted_call_leaves_it_usable(monkeypatch):
-    prox, V = gf.Prox(GRID), noise(255)
+    prox = gf.Prox(GRID)
+    V = noise(255)
     prox(V, 0.5)
     slope = prox.jvp(V)
 

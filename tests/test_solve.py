@@ -213,7 +213,8 @@ def test_long_chain(p, alpha):
 def test_threads_do_not_change_a_bit(p, alpha, monkeypatch):
     monkeypatch.setattr(threads.Contention, "is_paused", False)
     points = make_moons(12_000, noise=0.1, random_state=0)[0]
-    loss, graph = gf.SquaredLoss(points), gf.knn_graph(points)
+    loss = gf.SquaredLoss(points)
+    graph = gf.knn_graph(points)
     serial, threaded = (certified(loss, graph, alpha, p, n_jobs=n_jobs) for n_jobs in (1, 2))
     assert np.array_equal(serial.x, threaded.x)
     assert np.array_equal(serial.dual, threaded.dual)
@@ -229,7 +230,8 @@ def test_many_features(route):
 def test_ridge_on_raw_features(p):
     rng = np.random.default_rng(0)
     raw = rng.uniform(0.1, 1, (80, 3)) * [2e4, 50, 0.01]
-    loss, graph = gf.RidgeLoss(raw, 120 + 5 * rng.normal(size=80), 5.0), gf.knn_graph(raw, 5)
+    loss = gf.RidgeLoss(raw, 120 + 5 * rng.normal(size=80), 5.0)
+    graph = gf.knn_graph(raw, 5)
     solution = certified(loss, graph, 1e3, p)
     assert solution.method == "newton"
     assert solution.n_iter < 3000
@@ -299,7 +301,8 @@ def test_one_dimensional_input_is_a_column():
     seed=st.integers(0, 10**6),
 )
 def test_forests_are_solved_exactly(n, d, shape, kind, alpha, seed):
-    rng, nodes = np.random.default_rng(seed), np.arange(1, n)
+    rng = np.random.default_rng(seed)
+    nodes = np.arange(1, n)
     parents = {"paths": nodes - 1, "tree": rng.integers(0, nodes), "star": 0 * nodes}[shape]
     edges = rng.permutation(n)[rng.permuted(np.column_stack([nodes, parents]), axis=1)]
     graph = gf.Graph(rng.permutation(edges), rng.choice([0, 0.1, 1, 1, 7], n - 1), n)
@@ -309,12 +312,11 @@ def test_forests_are_solved_exactly(n, d, shape, kind, alpha, seed):
 
 @pytest.mark.parametrize("shape", ["chain", "tree"])
 def test_large_forests(shape):
-    rng, nodes = np.random.default_rng(0), np.arange(1, 50_000)
+    rng = np.random.default_rng(0)
+    nodes = np.arange(1, 50_000)
     parents = nodes - 1 if shape == "chain" else np.maximum(nodes - rng.integers(1, 4, 49_999), 0)
-    loss, graph = (
-        gf.SquaredLoss(1e6 + rng.normal(size=50_000).cumsum()),
-        gf.Graph(np.c_[nodes, parents]),
-    )
+    loss = gf.SquaredLoss(1e6 + rng.normal(size=50_000).cumsum())
+    graph = gf.Graph(np.c_[nodes, parents])
     for alpha in (1, 1e3, 1e9):
         assert certified(loss, graph, alpha).method == "forest"
 
@@ -327,7 +329,8 @@ def test_few_edges_with_a_cycle_are_no_forest():
 @pytest.mark.parametrize("n_hubs", [1, 6])
 @pytest.mark.parametrize("route", [{}, {"p": 2}, {"p": INF}, {"beta": 0.01}])
 def test_hubs_do_not_slow_the_sweeps(route, n_hubs):
-    rng, rim = np.random.default_rng(0), np.arange(n_hubs, 4000)
+    rng = np.random.default_rng(0)
+    rim = np.arange(n_hubs, 4000)
     spokes = np.column_stack([rng.integers(0, n_hubs, 2 * len(rim)), np.tile(rim, 2)])
     graph = gf.Graph(np.r_[rng.permuted(spokes, axis=1), np.c_[rim, np.roll(rim, 1)]])
     loss = make_loss("squared" if n_hubs == 1 else "row weights", rng.normal(size=(4000, 2)))

@@ -42,7 +42,8 @@ def test_graph_solution_and_path():
 @pytest.mark.parametrize("trigger", ["certified", "conjugate"])
 @pytest.mark.parametrize("kind", ["squared", "ridge", "entry weights"])
 def test_a_loaded_tracker_goes_on_with_the_same_bits(kind, trigger):
-    rng, data = np.random.default_rng(0), blobs(600, 2)
+    rng = np.random.default_rng(0)
+    data = blobs(600, 2)
     tracker = gf.Tracker(
         make_loss(kind, data), gf.knn_graph(data, 4), 0.02, trigger, 0.03, p=2, s=INF
     )
@@ -57,7 +58,8 @@ def test_a_loaded_tracker_goes_on_with_the_same_bits(kind, trigger):
 
 def test_version_1_files_open():
     # Four rows on a chain. These files were written once and must never be written again.
-    data, graph = np.array([0.0, 1, 10, 11]), gf.load(VERSION_1 / "graph.gf")
+    data = np.array([0.0, 1, 10, 11])
+    graph = gf.load(VERSION_1 / "graph.gf")
     assert (graph.edges.tolist(), graph.weights.tolist()) == ([[0, 1], [1, 2], [2, 3]], [2, 0.5, 2])
     solution = gf.load(VERSION_1 / "solution.gf")
     check_certificate(solution, gf.SquaredLoss(data), graph, 2.0)
@@ -68,7 +70,8 @@ def test_version_1_files_open():
     assert (tracker.threshold, tracker.cluster_ids.tolist()) == (0.01, [0, 0, 1, 1])
     moved = tracker.update(gf.SquaredLoss(data + 1, np.ones(4))).solution
     np.testing.assert_allclose(moved.x, solution.x + 1, atol=0.01)
-    ridge, loss = gf.load(VERSION_1 / "ridge_tracker.gf"), gf.RidgeLoss(data, [1, 2, 3, 4], 0.5)
+    ridge = gf.load(VERSION_1 / "ridge_tracker.gf")
+    loss = gf.RidgeLoss(data, [1, 2, 3, 4], 0.5)
     check_certificate(ridge.update(loss).solution, loss, graph, 2.0, INF, 0.1, 2)
 
 
@@ -77,7 +80,8 @@ def test_cut_altered_and_foreign_files(tmp_path):
     gf.save(file, GRAPH)
     whole = file.read_bytes()
     at = whole.index(GRAPH.weights.tobytes())
-    np.savez(foreign := io.BytesIO(), x=A)
+    foreign = io.BytesIO()
+    np.savez(foreign, x=A)
     cuts = [whole[:size] for size in range(0, len(whole), 37)]
     for content in [
         *cuts,

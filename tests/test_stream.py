@@ -18,14 +18,16 @@ from graphfuse.tracking.identity import inherit_ids
 
 
 def reloaded(stream):
-    gf.save(buffer := io.BytesIO(), stream)
+    buffer = io.BytesIO()
+    gf.save(buffer, stream)
     return gf.load(buffer)
 
 
 def assert_is_a_neighbour_graph(graph, rows, k):
     """With ties, any choice among the equally near is right."""
     distances = cdist(rows, rows) + np.diag(np.full(len(rows), INF))
-    k, linked = min(k, len(rows) - 1), graph.to_sparse().toarray() > 0
+    k = min(k, len(rows) - 1)
+    linked = graph.to_sparse().toarray() > 0
     assert linked.sum() == 2 * len(graph.edges)
     if k:
         nearest = np.sort(distances, axis=1)[:, :k]
@@ -39,10 +41,15 @@ class Checked:
     """A stream, beside a plain record of what it should hold."""
 
     def __init__(self, rows, alpha, k=4, **options):
-        self.stream, self.rows = gf.Stream(rows, alpha, k, **options), dict(enumerate(rows))
-        self.alpha, self.k, self.next_row, self.options = alpha, k, len(rows), options
+        self.stream = gf.Stream(rows, alpha, k, **options)
+        self.rows = dict(enumerate(rows))
+        self.alpha = alpha
+        self.k = k
+        self.next_row = len(rows)
+        self.options = options
         self.norms = {name: options[name] for name in ("p", "beta") if name in options}
-        self.used_names, self.actions = set(self.stream.cluster_ids().tolist()), set()
+        self.used_names = set(self.stream.cluster_ids().tolist())
+        self.actions = set()
 
     def update(self, insert=(), move=((), ()), remove=()):
         stream = self.stream
@@ -58,7 +65,8 @@ class Checked:
         assert change.error_bound <= stream.threshold
         if not self.rows:
             return change
-        old, new = np.array([before.get(i, -1) for i in stream.ids]), stream.cluster_ids()
+        old = np.array([before.get(i, -1) for i in stream.ids])
+        new = stream.cluster_ids()
         assert np.array_equal(change.relabelled, stream.ids[(old >= 0) & (old != new)])
         solution = stream.snapshot()[2]
         assert solution.gap == pytest.approx(change.error_bound**2)
@@ -99,7 +107,9 @@ class Machine(RuleBasedStateMachine):
         seed=st.integers(0, 999),
     )
     def start(self, n, d, alpha, options, repeats, seed):
-        self.rng, self.d, self.repeats = np.random.default_rng(seed), d, repeats
+        self.rng = np.random.default_rng(seed)
+        self.d = d
+        self.repeats = repeats
         self.checked = Checked(self.draw(n), alpha, **options)
 
     def draw(self, n):
@@ -109,7 +119,8 @@ class Machine(RuleBasedStateMachine):
     @rule(counts=st.tuples(*[st.sampled_from([0, 1, 1, 2, 3, 30])] * 3), small=st.booleans())
     def update(self, counts, small):
         ids = self.rng.permutation(self.checked.stream.ids)
-        moved, removed = ids[: counts[1]], ids[counts[1] :][: counts[2]]
+        moved = ids[: counts[1]]
+        removed = ids[counts[1] :][: counts[2]]
         values = self.draw(len(moved))
         if small and len(moved):
             values = [self.checked.rows[i] for i in moved] + 1e-3 * values
@@ -161,7 +172,8 @@ def test_large_clusters_split_and_merge():
 
 @pytest.mark.parametrize("p", [1, 2])
 def test_a_fixed_graph(p):
-    rng, graph = np.random.default_rng(0), gf.grid_graph((40, 50))
+    rng = np.random.default_rng(0)
+    graph = gf.grid_graph((40, 50))
     graph = gf.Graph(np.r_[graph.edges[::-1, ::-1], graph.edges[:3], [[5, 5]]])
     checked = Checked(rng.normal(size=(2000, 2)), 0.3, graph=graph, p=p)
     for count in (1, 3, 2000, 2):

@@ -191,7 +191,8 @@ def test_whole_numbers_need_no_flag(tmp_path, values):
 
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)], ids=["feature-first", "target-first"])
 def test_columns_share_one_decimal_mark(tmp_path, order):
-    (file := tmp_path / "a.tsv").write_text("x\tprice\n0,13\t1.200\n0,5\t1.225\n")
+    file = tmp_path / "a.tsv"
+    file.write_text("x\tprice\n0,13\t1.200\n0,5\t1.225\n")
     table = read_table(file, Format())
     with pytest.raises(ValueError, match=r"line 2, column price.*--decimal"):
         for position in order:
@@ -236,7 +237,8 @@ def test_thousands_set_apart(tmp_path, space):
 
 
 def test_missing_cells_and_rows(tmp_path):
-    text, nan = "x,y\n,\n1,NA\n n/a ,2\n\n3,\n,\n4,5\n", np.nan
+    text = "x,y\n,\n1,NA\n n/a ,2\n\n3,\n,\n4,5\n"
+    nan = np.nan
     expected = [[nan, nan], [1, nan], [nan, 2], [3, nan], [nan, nan], [4, 5]]
     np.testing.assert_array_equal(read(tmp_path, text, allow_missing=True), expected)
     with pytest.raises(ValueError, match=r"line 3, column y.*--allow-missing"):
@@ -273,10 +275,12 @@ def test_what_comes_after_the_first_rows_counts(tmp_path, late, expected):
 def test_rfc_4180_reads_as_written(tmp_path_factory, names, quoting, batch, position):
     values = np.random.default_rng(0).normal(size=(len(names), 2)).tolist()
     rows = zip(["name", *names], [["x", "y"], *values], strict=True)
-    csv.writer(text := io.StringIO(), quoting=quoting).writerows(
+    text = io.StringIO()
+    csv.writer(text, quoting=quoting).writerows(
         [*row[:position], name, *row[position:]] for name, row in rows
     )
-    (file := tmp_path_factory.getbasetemp() / "rfc.csv").write_bytes(text.getvalue().encode())
+    file = tmp_path_factory.getbasetemp() / "rfc.csv"
+    file.write_bytes(text.getvalue().encode())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_CHUNK", batch)
         patch.setattr(delimited, "_CHUNK_PER_COLUMN", 0)
@@ -296,7 +300,8 @@ def test_no_row_is_lost_gained_or_changed(tmp_path_factory, data, seed, n_rows, 
     def choice(*options):
         return data.draw(st.sampled_from(options))
 
-    rng, delimiter = np.random.default_rng(seed), choice(",", ";", "\t", "|")
+    rng = np.random.default_rng(seed)
+    delimiter = choice(",", ";", "\t", "|")
     low, high, decimals = choice((100, 200, 0), (1, 5000, 0), (1, 9, 2), (1, 5000, 3))
     values = rng.uniform(low, high, (n_rows, width)).round(decimals)
     marks = str.maketrans(choice({}, {".": ",", ",": "."}))
@@ -312,7 +317,9 @@ def test_no_row_is_lost_gained_or_changed(tmp_path_factory, data, seed, n_rows, 
     # Without a header, one word in each column of the first row is a header by any reading.
     for k in data.draw(st.sets(st.sampled_from([0, 1, 2, n_rows - 1]), max_size=2)):
         if header == "vwxyz" or (header is None and k):
-            rows[k][-width:], values[k], is_clean = [choice(*ODD_CELLS)] * width, np.nan, False
+            rows[k][-width:] = [choice(*ODD_CELLS)] * width
+            values[k] = np.nan
+            is_clean = False
     if (
         names
         and np.isfinite(values).all()
@@ -322,7 +329,8 @@ def test_no_row_is_lost_gained_or_changed(tmp_path_factory, data, seed, n_rows, 
         is_clean = False
     if header:
         rows[:0] = [*choice([], [["Survey"], []]), ["name"] * bool(names) + [*header[:width]]]
-    csv.writer(text := io.StringIO(), delimiter=delimiter).writerows(rows)
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows(rows)
     # With tabs or commas, a point is the decimal mark unless the file shows otherwise.
     is_told = marks and "," in spelling and not decimals
     options = {"allow_missing": True} | (
@@ -357,7 +365,8 @@ def test_libsvm_files_share_their_columns(tmp_path, no_rows):
 
 
 def test_any_damage_to_a_npy_header_is_named(tmp_path):
-    np.save(file := tmp_path / "a.npy", VALUES)
+    file = tmp_path / "a.npy"
+    np.save(file, VALUES)
     whole = file.read_bytes()
     damaged = [whole[:size] for size in range(0, len(whole), 9)]
     damaged += [whole[:at] + b"(" + whole[at + 1 :] for at in range(whole.index(b"}") + 1)]

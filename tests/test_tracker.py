@@ -31,7 +31,9 @@ def check_step(step, loss, graph, alpha, **norms):
 @pytest.mark.parametrize("kind", ["squared", "ridge", "entry weights"])
 @pytest.mark.parametrize(("trigger", "threshold"), [("certified", 0.05), ("conjugate", 0.05)])
 def test_bound_holds_over_a_stream(trigger, threshold, kind, norms):
-    rng, data, graph = np.random.default_rng(0), A.copy(), GRAPH
+    rng = np.random.default_rng(0)
+    data = A.copy()
+    graph = GRAPH
     tracker = gf.Tracker(make_loss(kind, data), graph, 0.3, trigger, threshold, **norms)
     refits = []
     for k in range(40):
@@ -65,7 +67,8 @@ def test_slow_drift_adds_up():
 
 
 def test_ridge_metric_is_the_change_in_the_conjugate():
-    old, new = make_loss("ridge", A), make_loss("ridge", 1.1 * A)
+    old = make_loss("ridge", A)
+    new = make_loss("ridge", 1.1 * A)
     tracker = gf.Tracker(old, GRAPH, 0.3, trigger="conjugate")
     V = divergence(GRAPH, 0.3, tracker.solution.dual)
     expected = abs(minus_conjugate(new, V) - minus_conjugate(old, V))
@@ -78,7 +81,8 @@ def test_only_the_certificate_sees_an_orthogonal_change():
     V = divergence(GRAPH, 0.3, paper.solution.dual)
     change = 5 * np.random.default_rng(0).normal(size=A.shape)
     loss = gf.SquaredLoss(A + change - V * np.sum(change * V) / np.sum(V**2))
-    missed, caught = paper.update(loss), ours.update(loss)
+    missed = paper.update(loss)
+    caught = ours.update(loss)
     assert (missed.refitted, caught.refitted) == (False, True)
     assert missed.error_bound > 30
     assert caught.error_bound <= ours.threshold
@@ -95,7 +99,8 @@ def test_a_local_change_gets_a_local_repair(kind, norms):
     before = tracker.solution
     saved = before.x.copy()
     data[[10, 2000]] += 0.3
-    step = tracker.update(loss := make_loss(kind, data))
+    loss = make_loss(kind, data)
+    step = tracker.update(loss)
     assert step.action == "repaired"
     assert step.error_bound <= 0.05
     assert (step.solution.x == saved).all(axis=1).mean() > 0.8
@@ -107,7 +112,8 @@ def test_a_local_change_gets_a_local_repair(kind, norms):
 def test_a_shift_only_moves_the_centres(norms):
     tracker = gf.Tracker(gf.SquaredLoss(A), GRAPH, 0.3, **norms)
     before = tracker.solution
-    step = tracker.update(loss := gf.SquaredLoss(A + 3))
+    loss = gf.SquaredLoss(A + 3)
+    step = tracker.update(loss)
     assert step.action == "repaired"
     assert np.array_equal(step.solution.dual, before.dual)
     check_step(step, loss, GRAPH, 0.3, **norms)
@@ -115,7 +121,8 @@ def test_a_shift_only_moves_the_centres(norms):
 
 def test_duals_and_cluster_ids_follow_reordered_rows():
     tracker = gf.Tracker(gf.SquaredLoss(A), GRAPH, 1.0)
-    ids, order = tracker.cluster_ids, np.random.default_rng(0).permutation(len(A))
+    ids = tracker.cluster_ids
+    order = np.random.default_rng(0).permutation(len(A))
     step = tracker.update(gf.SquaredLoss(A[order]), gf.knn_graph(A[order], 4), order)
     assert not step.refitted
     assert np.array_equal(step.cluster_ids, ids[order])

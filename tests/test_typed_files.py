@@ -113,7 +113,8 @@ def test_a_feather_file_that_lacks_its_end_is_refused(tables):
 @pytest.mark.parametrize("kind", ["stream", "feather"])
 def test_any_damaged_byte_gives_values_or_a_cause(kind):
     table = pa.table({"id": NAMES, "kind": pa.array(NAMES).dictionary_encode(), "e": ROWS.tolist()})
-    content, n_refused = WRITERS[kind](table), 0
+    content = WRITERS[kind](table)
+    n_refused = 0
     for at in range(3, len(content), 4):  # the high byte of each offset, length and index
         Path("data").write_bytes(content[:at] + b"\x40" + content[at + 1 :])
         try:
@@ -239,7 +240,8 @@ def test_memory_that_runs_out_later_is_explained(run, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="looks at /proc")
 def test_a_temporary_copy_is_closed_before_it_is_read_and_then_goes(monkeypatch, tmp_path):
-    (scratch := tmp_path / "scratch").mkdir()
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     opened = pq.ParquetFile
 
@@ -258,7 +260,8 @@ def test_a_temporary_copy_is_closed_before_it_is_read_and_then_goes(monkeypatch,
 
 
 def saved(save, *arrays, **named):
-    save(sink := io.BytesIO(), *arrays, **named)
+    sink = io.BytesIO()
+    save(sink, *arrays, **named)
     return sink.getvalue()
 
 

@@ -24,13 +24,15 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def save(rows, values=(), *, is_calculated=False, **cells):
     """Write a workbook, whose first formulas have these saved values."""
-    book, values = openpyxl.Workbook(), iter(values)
+    book = openpyxl.Workbook()
+    values = iter(values)
     for row in rows:
         book.active.append(row)
     for place, value in cells.items():
         book.active[place] = value
     book.calculation.fullCalcOnLoad = not is_calculated
-    book.save(plain := io.BytesIO())
+    plain = io.BytesIO()
+    book.save(plain)
 
     def with_value(found):
         value = next(values, None)

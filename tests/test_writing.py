@@ -28,7 +28,8 @@ def refuse(code):
 @pytest.mark.parametrize("name", ["/dev/fd/{}", "/proc/self/fd/{}", "link"])
 def test_an_open_descriptor_is_appended_to(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
-    (log := tmp_path / "job.log").write_bytes(b"earlier\n")
+    log = tmp_path / "job.log"
+    log.write_bytes(b"earlier\n")
     with open(log, "ab") as stream:
         os.symlink(f"/dev/fd/{stream.fileno()}", "link")
         gf.save(name.format(stream.fileno()), gf.grid_graph(5))
@@ -39,7 +40,8 @@ def test_an_open_descriptor_is_appended_to(tmp_path, monkeypatch, name):
 @pytest.mark.parametrize("out", ["/dev/stdout", "job.log"])
 def test_output_to_a_log_keeps_its_lines_in_order(tmp_path, out):
     (tmp_path / "rows.csv").write_text("1\n2\n")
-    (log := tmp_path / "job.log").write_text("earlier\n")
+    log = tmp_path / "job.log"
+    log.write_text("earlier\n")
     command = [sys.executable, "-m", "graphfuse", "cluster", "rows.csv", "--alpha", "0"]
     with open(log, "a") as stream:
         subprocess.run([*command, "--out", out], stdout=stream, cwd=tmp_path, check=True)
@@ -56,7 +58,8 @@ def test_output_to_a_log_keeps_its_lines_in_order(tmp_path, out):
     ],
 )
 def test_a_private_file_stays_private_on_any_mount(tmp_path, monkeypatch, call, code, mode):
-    (file := tmp_path / "secret").touch()
+    file = tmp_path / "secret"
+    file.touch()
     file.chmod(0o640)
     monkeypatch.setattr(os, call, refuse(code))
     with atomic_write(file) as stream:
@@ -88,7 +91,8 @@ def test_a_new_name_is_on_disk_before_anything_relies_on_it(tmp_path, monkeypatc
         synced.append((path, sorted(os.listdir(path)) if path.is_dir() else None))
 
     monkeypatch.setattr(os, "fsync", record)
-    (draft := tmp_path / "draft").mkdir()
+    draft = tmp_path / "draft"
+    draft.mkdir()
     with atomic_write(draft / "file") as stream:
         stream.write(b"new")
     assert synced[-1] == (draft, ["file"])

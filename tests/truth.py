@@ -119,7 +119,9 @@ KINDS = ["missing", "huber", "poisson", "binomial", "logistic", "own"]
 
 class Quantile(gf.Loss):
     def __init__(self, A, level):
-        self.A, self.level, self.shape = A, level, A.shape
+        self.A = A
+        self.level = level
+        self.shape = A.shape
 
     def value(self, X):
         return np.maximum(self.level * (self.A - X), (1 - self.level) * (X - self.A)).sum()
@@ -137,9 +139,12 @@ def convex_loss(kind, A):
     from scipy.special import xlogy
 
     cells = np.arange(A.size).reshape(A.shape)
-    seen, sizes, signs = cells % 7 != 3, 4.0 + cells % 5, np.where(cells[:, 0] % 5 < 2, 1, -1)
+    seen = cells % 7 != 3
+    sizes = 4.0 + cells % 5
+    signs = np.where(cells[:, 0] % 5 < 2, 1, -1)
     counts = np.minimum(np.floor(2 * abs(A)), sizes)
-    rates, times = counts / sizes, cp.multiply
+    rates = counts / sizes
+    times = cp.multiply
     return {
         "squared": (gf.SquaredLoss(A), lambda X: cp.sum_squares(X - A)),
         "missing": (

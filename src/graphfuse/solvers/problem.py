@@ -79,9 +79,10 @@ class Problem:
 
     def degrees(self) -> Floats:
         """Return the weight of all edges at each row."""
-        heads, tails = self.edges.T
-        at_heads = np.bincount(heads, self.weights, self.n_nodes)
-        return at_heads + np.bincount(tails, self.weights, self.n_nodes)
+        degrees = np.zeros(self.n_nodes)
+        for ends in self.edges.T:
+            degrees += np.bincount(ends, self.weights, self.n_nodes)
+        return degrees
 
     def top_speeds(self) -> Floats:
         """Return the fastest that each row of a squared loss can move as alpha grows."""
