@@ -39,14 +39,14 @@ class SpeedUp:
     def setup(self, d):
         self.loss, self.graph = knot_problem(d)
 
-    def solve(self, n_jobs=None):
+    def solve(self, n_jobs=-1):  # by default, threads would wait until their kernels are cached
         gf.solve(self.loss, self.graph, ALPHA, n_jobs=n_jobs)
 
     def track_all_threads_over_one(self, d):
-        one, every = best_times(lambda: self.solve(1), self.solve, seconds=5, most=200)
+        one, every = best_times(lambda: self.solve(1), self.solve, seconds=12, most=300)
         return one / every
 
     def track_over_numpy(self, d):
         started = time.perf_counter()
         reference.solve(self.loss.A, self.graph, ALPHA)
-        return (time.perf_counter() - started) / best_times(self.solve, seconds=0.5)[0]
+        return (time.perf_counter() - started) / best_times(self.solve, seconds=3, most=100)[0]
