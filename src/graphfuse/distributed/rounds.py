@@ -22,6 +22,12 @@ _FEWEST_ITERATIONS = 3
 _MOST_ITERATIONS = 16
 _ROUNDS_AN_ITERATION = 24
 _LEAST_BUDGET = 400  # iterations; whoever allows fewer does not want to wait for the seam
+# Of the goal. A smaller fall of the dual value is not worth losing the momentum for.
+_LEAST_FALL = 0.2
+# The parts' estimate nears the true gap as they come to agree. So what a failed certificate says of
+# its error holds only for a few rounds, which repay that certificate, and then a share of the run.
+_CORRECTION_ROUNDS = 6
+_CORRECTION_GROWTH = 1.2
 _ROUNDING = 100  # times the noise in the dual value: a gap that float64 cannot lower
 
 Report = Callable[[Progress], object] | None
@@ -138,8 +144,10 @@ class _Rounds:
         self._n_rounds += 1
 
         value, drift = np.sum(self._workers.gather(earlier_figures), axis=0).tolist()
+        is_far_lower = value < self._record.value - _LEAST_FALL * self._options.tol * abs(value)
         has_fallen = self._record.note_value(value, drift, self._precision)
-        self._age = 0 if self._age and has_fallen else self._age + 1
+        has_overshot = self._age and has_fallen and is_far_lower
+        self._age = 0 if has_overshot else self._age + 1
 
     def _estimate_gap(self) -> float:
         """Return the gap, as if no cluster went on across a border."""
@@ -151,6 +159,7 @@ class _Rounds:
         record = self._record
         self._figures = self._workers.map(_value_and_drift, self._synced.tallies)
         correction = 1.0  # the true gap over the parts' estimate, at the last certificate
+        corrected_until = 0.0
         while True:
             self._take_round()
             done = self._n_rounds
@@ -159,7 +168,7 @@ class _Rounds:
             is_final = self._n_iter >= self._options.max_iter
             if is_final or record.is_due(done, goal):
                 estimate = self._estimate_gap()
-                gap = estimate * correction
+                gap = estimate * correction if done < corrected_until else estimate
                 if self._is_precise and (gap <= _ROUNDING * noise or record.is_hopeless(done)):
                     is_final = True
                 if is_final or gap <= goal:
@@ -168,6 +177,7 @@ class _Rounds:
                         return solution
                     if estimate:
                         correction = max(gap / estimate, 1.0)
+                    corrected_until = _CORRECTION_GROWTH * (done + _CORRECTION_ROUNDS)
                 record.note_check(done, gap, goal)
                 self._report(Progress(self._n_iter, record.value + gap, gap))
             if record.needs_float64(done, goal):
