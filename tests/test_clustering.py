@@ -10,6 +10,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 from sklearn import datasets
 from sklearn.base import clone
 from sklearn.decomposition import PCA
@@ -19,6 +20,7 @@ from truth import blobs
 
 import graphfuse as gf
 from graphfuse.graphs.near_copies import find_near_copies
+from graphfuse.preprocessing import coordinates
 
 THREE = np.arange(300) % 3
 
@@ -511,3 +513,33 @@ def test_biclustering_warns_of_too_few_distinct_rows():
     table = np.repeat([[0.0, 1, 5, 6], [9, 8, 3, 2]], 4, axis=0)
     with pytest.warns(UserWarning, match="Found 2 of 3 clusters: too few rows are distinct"):
         gf.ConvexBiclustering((3, 2)).fit(table)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("stays_sparse", [False, True])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_columns_that_a_sparse_fit_never_saw_count_for_noise(
+    monkeypatch, metric, stays_sparse, form
+):
+    monkeypatch.setattr(coordinates, "is_cheap_when_dense", lambda *_: not stays_sparse)
+    rng = np.random.default_rng(0)
+    rows = np.zeros((300, 3))
+    rows[:, :2] = np.eye(2)[np.arange(300) % 2] + 0.1 * rng.random((300, 2))
+    new = rows[:8] + np.outer([0, 0, 1e-6, 1e-6, 0.5, 0.5, 1000, 1000], [0, 0, 1])
+    new[-1, :2] = 0
+    model = gf.ConvexClustering(2, metric=metric, label_noise=True)
+    model.fit(scipy.sparse.csr_array(rows))
+    assert model.predict(form(new)).tolist() == [*model.labels_[:4], -1, -1, -1, -1]
+
+    sample = model._sample
+    _, found = sample.nearest(sample.mapping.coordinates("X", form(new)), n_threads=1)
+    scaled = normalize if metric == "cosine" else np.asarray
+    expected = cdist(scaled(new), scaled(rows)).min(axis=1)
+    np.testing.assert_allclose(sample.mapping.in_all_columns(form(new), found), expected, atol=1e-7)
+
+
+def test_a_refit_keeps_wide_float32_rows_in_float32():
+    rows = blobs(90, 20).astype(np.float32)
+    model = gf.ConvexClustering().fit(rows[:60]).set_params(n_clusters=3).partial_fit(rows[60:])
+    assert model._sample.rows.dtype == np.float32
+    assert agreement(model.labels_, np.arange(90) % 3) == 1

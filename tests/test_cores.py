@@ -55,7 +55,7 @@ def test_absorption_agrees_with_its_twin(seed, resolution):
             links[:, host] = links[host]
             links[group] = links[:, group] = links[host, host] = 0
     found = Absorption.at_resolution(graph, graph.masses, 5, resolution)
-    np.testing.assert_allclose(np.c_[found.pairs, found.links, found.entropies], expected)
+    np.testing.assert_allclose(np.c_[found.pairs, found.links, found.entropy_losses], expected)
 
 
 @given(seed=st.integers(0, 999))

@@ -17,7 +17,7 @@ from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 
 _FEWEST_IN_A_CORE = 4  # nodes, however few there are
 _STEP_IN_FEW_DIMENSIONS = 1.3
-_SAMPLED_NODES = 2000  # on which clusterings are compared
+_SUBSAMPLED_NODES = 2000  # on which clusterings are compared
 
 
 class GraphSummary(NamedTuple):
@@ -61,13 +61,13 @@ class Hierarchy(NamedTuple):
     level: Level
     graph: GroupGraph
     absorption: Absorption
-    sampled: Indices  # the groups of a sample of the nodes
+    subsampled: Indices  # the groups of a subsample of the nodes
     cuts: Floats  # the share of all weight that lies between clusters
     entropies: Floats  # of the clusters' volumes
     fused: Floats  # the share of all mass that lies in cores
 
     @classmethod
-    def of(cls, level: Level, graph: GroupGraph, sample: Indices) -> "Hierarchy":
+    def of(cls, level: Level, graph: GroupGraph, subsample: Indices) -> "Hierarchy":
         """Work out the merges of a level, given its graph."""
         absorption = Absorption.of(graph)
         total = graph.volumes.sum()
@@ -75,11 +75,11 @@ class Hierarchy(NamedTuple):
         cuts = links_left * (2 / total)  # volumes count each edge twice
         shares = graph.volumes / total
         entropy_of_groups = -dot(shares, np.log(shares))
-        entropies = entropy_of_groups - _running_sums(absorption.entropies) / total
+        entropies = entropy_of_groups - _running_sums(absorption.entropy_losses) / total
         absorbed_mass = _running_sums(graph.masses[absorption.absorbed])
         fused = 1 - absorbed_mass / graph.masses.sum()
-        sampled = level.groups[level.stage.parents[sample]]
-        return cls(level, graph, absorption, sampled, cuts, entropies, fused)
+        subsampled = level.groups[level.stage.parents[subsample]]
+        return cls(level, graph, absorption, subsampled, cuts, entropies, fused)
 
     def merges_below(self, mass: float) -> int:
         """Return the number of merges after which each group lighter than this has had its turn."""
@@ -106,9 +106,9 @@ class Candidate(NamedTuple):
         """Return the mass of each cluster."""
         return sum_by_group(self.labels, self.hierarchy.graph.masses)
 
-    def of_sample(self) -> Indices:
-        """Return the clusters of the sampled nodes."""
-        return self.labels[self.hierarchy.sampled]
+    def of_subsample(self) -> Indices:
+        """Return the clusters of the subsampled nodes."""
+        return self.labels[self.hierarchy.subsampled]
 
     def of_nodes(self) -> Indices:
         """Return the clusters of all nodes."""
@@ -124,9 +124,9 @@ def first_alpha(problem: Problem) -> float:
     return float(np.partition(thresholds, quartile)[quartile])
 
 
-def sample_nodes(masses: Floats) -> Indices:
+def subsample_nodes(masses: Floats) -> Indices:
     """Return nodes, each about as often as its mass calls for."""
-    count = _SAMPLED_NODES
+    count = _SUBSAMPLED_NODES
     if len(masses) <= count and masses.min() == masses.max():
         return np.arange(len(masses))
     ends = np.cumsum(masses)
@@ -167,7 +167,7 @@ def hierarchies_on_path(
 ) -> list[Hierarchy]:
     """Follow the path of a problem. `volumes` are those of its nodes, which may be groups."""
     problem = work.problem
-    sample = sample_nodes(problem.form.mean_curvatures)
+    subsample = subsample_nodes(problem.form.mean_curvatures)
     if summary.least_repeat_share:  # nothing at all may fuse at the first level
         alpha = min(fusion_thresholds(problem), default=1.0)
     else:
@@ -180,5 +180,5 @@ def hierarchies_on_path(
             stage = level.stage
             pooled = sum_by_group(stage.parents, volumes)
             graph = GroupGraph(stage.means, stage.masses, pooled, stage.edges, stage.weights)
-        hierarchies.append(Hierarchy.of(level, graph.contract(level.groups), sample))
+        hierarchies.append(Hierarchy.of(level, graph.contract(level.groups), subsample))
     return hierarchies

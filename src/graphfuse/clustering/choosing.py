@@ -34,7 +34,7 @@ def _without_k(
         least_mass = mass_of_share(summary.least_repeat_share, unfused.graph.masses)
         return Candidate.after(unfused, unfused.merges_below(least_mass)), np.inf
     election = Election.of(hierarchies, summary)
-    if election is not None and election.has_a_split(summary):
+    if election is not None and election.has_a_cheap_split(summary):
         winner = election.winner(summary, present)
         return election.candidates[winner], election.resolutions[winner]
     return Candidate.after(first_well_fused(hierarchies)), top_resolution(summary) / 2
@@ -60,13 +60,13 @@ def _alpha_where_cores_merge(chosen: Candidate, hierarchies: list[Hierarchy]) ->
 
 def _alpha_where_cores_form(chosen: Candidate, hierarchies: list[Hierarchy]) -> float:
     """Return the first alpha at which a clustering's cores are apart, and hold most of the rows."""
-    wanted = chosen.of_sample()
+    wanted = chosen.of_subsample()
     n_clusters = len(np.unique(wanted))
     for hierarchy in hierarchies:
         if hierarchy.level.alpha >= chosen.alpha:
             break
-        _, cores = cores_like(hierarchy.sampled, wanted, np.ones(len(wanted)))
-        if len(cores) == n_clusters and np.isin(hierarchy.sampled, cores).mean() >= WELL_FUSED:
+        _, cores = cores_like(hierarchy.subsampled, wanted, np.ones(len(wanted)))
+        if len(cores) == n_clusters and np.isin(hierarchy.subsampled, cores).mean() >= WELL_FUSED:
             return hierarchy.level.alpha
     return chosen.alpha
 
@@ -87,7 +87,7 @@ def choose(
 ) -> Choice:
     """Return the clustering of a path that best meets a request.
 
-    A stream passes the `present` cluster of each sampled node, or -1, to favour staying like them.
+    A stream passes the `present` cluster of each subsampled node, or -1, to favour those.
 
     A long core that has only just fused is slow to certify, since its edges can barely carry their
     flows. So alpha is raised for as long as the cores stay apart. If outliers are to be noise, it
@@ -131,7 +131,7 @@ def clusters_of(
         labels = merge_small(graph, labels, request)
         if k:
             is_complete &= labels.max() + 1 == k
-    elif labels.max() < len(cores):  # no island became a cluster, so the cores stand
+    elif labels.max() < len(cores):  # no further component became a cluster, so the cores stand
         return Clusters(labels, cores, is_complete)
     _, cores = heaviest_label(labels, np.arange(len(labels)), graph.masses)
     return Clusters(labels, cores, is_complete)

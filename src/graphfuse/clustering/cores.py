@@ -1,7 +1,4 @@
-"""Clusters around cores: each is one large group, with the small groups that are nearest to it.
-
-An *island* is a connected component of the graph that has no core.
-"""
+"""Clusters around cores: each is one large group, with the small groups that are nearest to it."""
 
 from typing import NamedTuple
 
@@ -28,12 +25,12 @@ class Absorption(NamedTuple):
     n_groups: int
     pairs: Indices  # a group, and its host
     links: Floats  # the weight between each pair
-    entropies: Floats  # that each merge loses, times the total volume
+    entropy_losses: Floats  # of each merge, times the total volume
     volumes: Floats  # of each group, with all that it has taken
 
     @classmethod
     def of(cls, graph: GroupGraph, cores: Indices | None = None) -> "Absorption":
-        """Merge until each component is one cluster, or until only `cores` and islands are left."""
+        """Merge until each component is one cluster, but let none of the `cores` be absorbed."""
         turns = lightest_first(graph.masses, graph.volumes)
         if cores is not None:
             turns = turns[~np.isin(turns, cores, kind="table")]
@@ -57,8 +54,8 @@ class Absorption(NamedTuple):
         count = absorb_in_turn(
             graph.edges, graph.weights, turns, resolutions, volumes, pairs, losses
         )
-        links, entropies = losses[:count].T
-        return cls(graph.n_groups, pairs[:count], links, entropies, volumes)
+        links, entropy_losses = losses[:count].T
+        return cls(graph.n_groups, pairs[:count], links, entropy_losses, volumes)
 
     @property
     def absorbed(self) -> Indices:
@@ -76,7 +73,7 @@ def cores_like(groups: Indices, labels: Indices, masses: Floats) -> tuple[Indice
     The arguments have an entry for each node.
     """
     # A group's home is the cluster that holds most of it. Only divided groups need a count.
-    homes = np.full(groups.max() + 1, labels[0], np.int64)  # a sample may lack some groups
+    homes = np.full(groups.max() + 1, labels[0], np.int64)  # a subsample may lack some groups
     homes[groups] = labels
     is_divided = np.zeros(len(homes), bool)
     is_divided[groups[homes[groups] != labels]] = True
@@ -90,7 +87,7 @@ def cores_like(groups: Indices, labels: Indices, masses: Floats) -> tuple[Indice
 def clusters_around(graph: GroupGraph, cores: Indices, *, are_connected: bool) -> Indices:
     """Return each group's cluster, numbered as `cores` is.
 
-    If clusters `are_connected`, each island that has no core becomes a further one.
+    If clusters `are_connected`, each component that has no core becomes a further one.
     """
     merged = Absorption.of(graph, cores).labels()
     numbers = np.full(merged.max() + 1, -1)

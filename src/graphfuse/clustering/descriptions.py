@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from graphfuse.clustering.candidates import hierarchies_on_path, sample_nodes
+from graphfuse.clustering.candidates import hierarchies_on_path, subsample_nodes
 from graphfuse.clustering.fit import FitSettings, graph_at_given_alpha
 from graphfuse.clustering.levels import RESOLUTION_STRETCH, nested_levels
 from graphfuse.clustering.membership import membership_strengths
@@ -61,7 +61,7 @@ def levels_of(
         graph._replace(masses=masses),
         renumber(of_nodes),
         election,
-        sample_nodes(graph.masses),
+        subsample_nodes(graph.masses),
         settings.request.least_mass,
     )
 

@@ -74,13 +74,13 @@ def k_clusters(
 ) -> Candidate:
     """Return the best clustering with `request.k` clusters, given the one found without k."""
     k = min(request.k or 1, hierarchies[0].graph.n_groups)
-    reference = without_k.of_sample()
+    reference = without_k.of_subsample()
 
     def rank(option: _Option) -> tuple[int, bool, float]:
         hierarchy = option.candidate.hierarchy
         masses = option.candidate.masses()[option.is_kept]
         cost = cost_of_split(hierarchy.cuts[option.n_merges], masses, summary)
-        cost -= tuned.AGREEMENT * agreement(option.candidate.of_sample(), reference)
+        cost -= tuned.AGREEMENT * agreement(option.candidate.of_subsample(), reference)
         cost -= tie_break(hierarchy, option.n_merges)
         n_too_small = int(np.sum(masses < request.least_mass))
         is_unfused = hierarchy.fused[option.n_merges] < tuned.LEAST_FUSED

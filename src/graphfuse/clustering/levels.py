@@ -17,11 +17,11 @@ RESOLUTION_STRETCH = 2.0  # levels also offer splits that cut a little too much 
 def _diverse_candidates(election: Election, chosen: Indices) -> list[Candidate]:
     """Pick, one after another, the candidate that best stands for votes that none stands for yet.
 
-    `chosen` are the clusters of the sampled nodes. Coarse clusterings count more, or the many ways
+    `chosen` are the clusters of the subsample. Coarse clusterings count more, or the many ways
     to cut a cluster into patches would take all places.
     """
-    votes = election.votes / election.entropies
-    like_chosen = np.array([agreement(each.of_sample(), chosen) for each in election.candidates])
+    votes = election.votes / election.mass_entropies
+    like_chosen = np.array([agreement(each.of_subsample(), chosen) for each in election.candidates])
     covered = like_chosen.clip(0) ** tuned.SHARPNESS
     picked = []
     for _ in range(MOST_LEVELS - 1):
@@ -70,13 +70,13 @@ def nested_levels(
     graph: GroupGraph,
     labels: Indices,
     election: Election | None,
-    sample: Indices,
+    subsample: Indices,
     least_mass: float,
 ) -> list[Indices]:
-    """Return clusterings of a graph's nodes from coarse to fine. `sample` is the election's."""
+    """Return clusterings of a graph's nodes from coarse to fine. `subsample` is the election's."""
     if election is None:
         return [labels]
-    others = [each.of_nodes() for each in _diverse_candidates(election, labels[sample])]
+    others = [each.of_nodes() for each in _diverse_candidates(election, labels[subsample])]
     others.sort(key=np.max)
     with_fewer = [other for other in others if other.max() < labels.max()]
     with_more = [other for other in others if other.max() >= labels.max()]

@@ -1,4 +1,7 @@
-"""The one convex problem whose path holds a sample's clusters. Neither k nor alpha shapes it."""
+"""The one convex problem whose path holds a sample's clusters.
+
+Neither k nor alpha shapes it, except that near copies stay apart if k needs them.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The constants that decide which clusters a fit finds.
+"""The constants of a fit that are tuned on labelled data. Others stand where they are used.
 
 `benchmarks/tuning.py` chooses them on half of some labelled sets, and scores the other half.
 """

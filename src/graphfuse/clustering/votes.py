@@ -108,7 +108,7 @@ class Election(NamedTuple):
     candidates: list[Candidate]
     votes: Floats
     resolutions: Floats  # the geometric mean of those that vote for each
-    entropies: Floats  # of their clusters' masses
+    mass_entropies: Floats  # of their clusters' masses, where a profit has that of the volumes
     agreements: Floats  # between each two, to the power `tuned.SHARPNESS`
     cheapest: float  # the lowest resolution at which any of them profits, in units of the top one
 
@@ -144,33 +144,35 @@ class Election(NamedTuple):
         has_gap = cuts[preferred] < tuned.LOWEST_RESOLUTION * top * gains[preferred]
         separation, balance = _vote_weights(masses, has_gap)
 
-        agreements = agreements_of([each.of_sample() for each in candidates]).clip(0)
+        agreements = agreements_of([each.of_subsample() for each in candidates]).clip(0)
         np.fill_diagonal(agreements, 1)
         return cls(
             candidates=candidates,
             votes=counted * separation * balance,
             resolutions=top * np.exp(mean_logs),
-            entropies=np.array([entropy_of(each) for each in masses]).clip(1e-9),
+            mass_entropies=np.array([entropy_of(each) for each in masses]).clip(1e-9),
             agreements=agreements**tuned.SHARPNESS,
             cheapest=float(np.min(cuts / gains.clip(1e-9))) / top,
         )
 
-    def has_a_split(self, summary: GraphSummary) -> bool:
+    def has_a_cheap_split(self, summary: GraphSummary) -> bool:
         """Tell whether some split is cheaper than data with no structure would offer."""
         return self.cheapest < max(summary.dimension / _HIGH_DIMENSION, 1) ** 0.5
 
     def winner(self, summary: GraphSummary, present: Indices | None = None) -> int:
         """Return the index of the candidate that agrees best with the votes.
 
-        A stream passes the `present` cluster of each sampled node, or -1. A clustering like those
-        then gets more votes.
+        A stream passes the `present` cluster of each subsampled node, or -1. A clustering like
+        those then gets more votes.
         """
         power = tuned.FINENESS * np.log(max(summary.dimension / 3, 1))
-        votes = self.votes * (self.entropies / self.entropies.max()) ** power
+        votes = self.votes * (self.mass_entropies / self.mass_entropies.max()) ** power
         support = (self.agreements * votes).sum(axis=1)
         if present is not None and present.max() >= 0:
             labelled = np.flatnonzero(present >= 0)
             labels = renumber(present[labelled])
-            likeness = [agreement(each.of_sample()[labelled], labels) for each in self.candidates]
+            likeness = [
+                agreement(each.of_subsample()[labelled], labels) for each in self.candidates
+            ]
             support *= 1 + _STAYING_BONUS * np.clip(likeness, 0, 1) ** tuned.SHARPNESS
         return int(support.argmax())

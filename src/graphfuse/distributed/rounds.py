@@ -16,16 +16,15 @@ from graphfuse.solvers.certificate import Terms
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.solution import Progress
 
-# Iterations in a round. The borders set the pace, so more than a few save rounds only in a long
-# run, whose clusters are long too.
+# Iterations in a round. More than a few help only in a long run, so they grow with the rounds.
 _FEWEST_ITERATIONS = 3
 _MOST_ITERATIONS = 16
-_ROUNDS_AN_ITERATION = 24
+_ROUNDS_PER_EXTRA_ITERATION = 24
 _LEAST_BUDGET = 400  # iterations; whoever allows fewer does not want to wait for the seam
 # Of the goal. A smaller fall of the dual value is not worth losing the momentum for.
 _LEAST_FALL = 0.2
-# The parts' estimate nears the true gap as they come to agree. So what a failed certificate says of
-# its error holds only for a few rounds, which repay that certificate, and then a share of the run.
+# After a failed certificate, the parts' estimate of the gap is scaled by its error. That falls as
+# they come to agree, so the scaling ends at round ``growth * (rounds done + these rounds)``.
 _CORRECTION_ROUNDS = 6
 _CORRECTION_GROWTH = 1.2
 _ROUNDING = 100  # times the noise in the dual value: a gap that float64 cannot lower
@@ -84,6 +83,7 @@ class _Rounds:
         self._age = 0  # rounds since the momentum restarted
         self._is_precise = False  # whether the parts sweep in float64
         self._record = GapRecord()
+        self._figures: Futures = []  # each part's dual value and drift after the last round
 
         tables = parts.with_ghosts(workers.map(with_copies, parts.futures, tables))
         states = workers.map(Subproblem, parts.futures, tables, shared=(alpha, options))
@@ -131,7 +131,7 @@ class _Rounds:
         """Start a round, and note the dual value of the one before, so that no worker waits."""
         earlier_figures = self._figures
         count = min(
-            _FEWEST_ITERATIONS + self._n_rounds // _ROUNDS_AN_ITERATION,
+            _FEWEST_ITERATIONS + self._n_rounds // _ROUNDS_PER_EXTRA_ITERATION,
             _MOST_ITERATIONS,
             self._options.max_iter - self._n_iter,
         )
@@ -139,7 +139,7 @@ class _Rounds:
             plan = RoundPlan(count, self._age, self._is_precise)
             states = self._synced.each(self._workers, Subproblem.advanced, plan)
             self._synced = _sync(self._parts, states)
-        self._figures: Futures = self._workers.map(_value_and_drift, self._synced.tallies)
+        self._figures = self._workers.map(_value_and_drift, self._synced.tallies)
         self._n_iter += count
         self._n_rounds += 1
 

@@ -298,6 +298,7 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
             )
         labels = self.labels_[sample.used][nearest]
         if self._radii is not None:
+            distances = sample.mapping.in_all_columns(rows, distances)
             labels[distances > self._radii[labels]] = -1
         return labels
 
@@ -407,9 +408,12 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
         as_flag("allow_missing", self.allow_missing)
         lenient = {"accept_sparse": "csr", "ensure_all_finite": False, "dtype": _FLOATS}
         given = validated(self, X, missing=self._takes_missing, reset=reset, **lenient)
+        return self._checked_for_metric(given)
+
+    def _checked_for_metric(self, rows: Any) -> Any:
         keeps_float32 = self.alpha is None and not self._takes_missing
         return checked_rows(
-            "X", given, self.metric, self._takes_missing, keeps_float32=keeps_float32
+            "X", rows, self.metric, self._takes_missing, keeps_float32=keeps_float32
         )
 
     def _request(self) -> Request:
@@ -431,7 +435,7 @@ class ConvexClustering(Versioned, LazyAttributes, ClusterMixin, BaseEstimator):
             rows = scipy.sparse.vstack([scipy.sparse.csr_array(r) for r in (old.rows, arrivals)])
         else:
             rows = np.concatenate([old.rows, arrivals])
-        rows = checked_rows("X", rows, self.metric, self._takes_missing)
+        rows = self._checked_for_metric(rows)
         self._fit_rows(rows, np.append(old.masses, masses), self.labels_)
 
     def _fit_rows(self, rows: Any, masses: Floats, former: Indices | None = None) -> None:

@@ -17,6 +17,7 @@ from graphfuse.support.validation import (
 
 COMPLETE_METRICS = ("euclidean", "cosine", "haversine")  # for rows with no missing cell
 METRICS = (*COMPLETE_METRICS, "nan_euclidean")
+_SPARSE_METRICS = ("euclidean", "cosine", "nan_euclidean")  # any other makes sparse rows dense
 # The largest latitude and longitude, with room for float32's rounding.
 _LARGEST_ANGLES = np.pi * np.array([0.5, 2]) * (1 + 1e-6)
 _NARROW = 16  # columns; the solve takes so few in float64 anyway
@@ -44,7 +45,7 @@ def checked_rows(
     `keeps_float32` those keep their precision, and with ``copy=False`` they may be a view.
     """
     rows: Any
-    if is_sparse(values) and metric != "haversine":
+    if is_sparse(values) and metric in _SPARSE_METRICS:
         rows = _checked_sparse(name, values, missing)
     elif _is_wide_array(values):
         dtype = values.dtype if keeps_float32 else np.float64
@@ -205,6 +206,23 @@ class CoordinateMap(NamedTuple):
             dense = self.imputer.fill(self._comparable(dense))
         return to_euclidean(dense, self.metric)
 
+    def in_all_columns(self, rows: Any, distances: Floats) -> Floats:
+        """Return the distances from checked rows to fitted ones, given those of their coordinates.
+
+        Coordinates lack the columns that were empty in sparse fitted rows. New rows may use them.
+        """
+        if self.columns is None:
+            return distances
+        is_dropped = np.ones(rows.shape[1], bool)
+        is_dropped[self.columns] = False
+        sparse = rows if is_sparse(rows) else _with_zeros_for_nan(rows)
+        dropped_squares = to_euclidean(sparse, self.metric).power(2) @ is_dropped
+        if self.metric == "cosine" and not self.stays_sparse:
+            # The columns that were kept had this length, before they were scaled to 1.
+            kept_length = np.sqrt(np.maximum(1 - dropped_squares, 0))
+            return np.sqrt(2 * (1 - kept_length) + kept_length * distances**2)
+        return np.sqrt(distances**2 + dropped_squares)
+
     def pieces(self, rows: Any) -> list[slice]:
         """Cut checked rows into runs whose coordinates are small enough to hold at once."""
         if not is_sparse(rows) or self.stays_sparse:
@@ -217,7 +235,8 @@ class CoordinateMap(NamedTuple):
         if self.metric == "haversine":
             x, y, z = means.T
             return np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
-        means = to_euclidean(means, self.metric)
+        if self.metric == "cosine":
+            means = _directions(means)
         if self.columns is None:
             return means
         require_dense_room("X", (len(means), width), copies=1)

@@ -69,7 +69,7 @@ class Stream(Versioned, HoldsArrays):
     n_clusters : int, default=None
         The number of clusters, as for `ConvexClustering`. It cannot be given with `alpha`.
     metric : {"euclidean", "cosine", "haversine"}, default="euclidean"
-        As for `ConvexClustering`. With the last two, the problem is solved on the unit sphere.
+        As for `ConvexClustering`. "cosine" and "haversine" are solved on the unit sphere.
     min_cluster_size : int, default=None
         The least size of a cluster, as for `ConvexClustering`.
     label_noise : bool, default=False

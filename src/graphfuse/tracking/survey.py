@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.clustering.candidates import GraphSummary, hierarchies_on_path, sample_nodes
+from graphfuse.clustering.candidates import GraphSummary, hierarchies_on_path, subsample_nodes
 from graphfuse.clustering.choosing import Choice, choose
 from graphfuse.clustering.geometry import spacings_and_dimension
 from graphfuse.clustering.group_graph import GroupGraph
@@ -112,7 +112,7 @@ class Survey(NamedTuple):
             self._workspace(), self.summary, self.request.k, self.graph.volumes
         )
         return choose(
-            hierarchies, self.summary, self.request, former[sample_nodes(self.graph.masses)]
+            hierarchies, self.summary, self.request, former[subsample_nodes(self.graph.masses)]
         )
 
     def groups_at(self, alpha: float) -> Indices:

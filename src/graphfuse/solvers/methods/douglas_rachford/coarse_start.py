@@ -2,6 +2,7 @@
 
 Sweeps take long to move a long cluster. So the problem is first solved with the rows of each group
 tied together. The loss is still that of every row, but the penalty's prox is a coarse solve.
+Such solves are cheap, so each has a monitor of its own, and its iterations do not count.
 """
 
 from typing import NamedTuple

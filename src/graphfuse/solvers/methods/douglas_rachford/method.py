@@ -27,10 +27,10 @@ from graphfuse.solvers.workspace import Workspace
 from graphfuse.support.arrays import Floats, dot
 
 _WARM_ITERATIONS = 16  # what a warm start gets before the coarse levels
-# All that is left is to route flow through the clusters, once these three hold.
-_LONG_RUN = 100  # iterations are done
-_QUIET = 0.01  # of the goal is more than the loss's own steps gain
-_EDGE_SHARE = 0.25  # of the gap lies on the edges; a half is crossed back and forth while routing
+# A run is *routing* once all that is left is to carry flow through long clusters. That needs:
+_LONG_RUN = 100  # more iterations than this
+_QUIET = 0.01  # steps of the loss that gain less than this share of the goal
+_EDGE_SHARE = 0.25  # more than this share of the gap on the edges; it hovers around a half
 _SETTLED = 30  # goals; an objective that changes less between checks is nearly good enough
 _BEST_POLISH = 1e-3  # of the gap: the least that polishing has been seen to leave
 _LONGEST_FLOAT32_RUN = 300  # iterations; slow progress soon falls to the size of its rounding
@@ -54,7 +54,7 @@ class DouglasRachford:
     def __init__(self, work: Workspace) -> None:
         self._work = work
         self._problem = work.problem
-        work.require_room(work.blocking, 16, 160)
+        work.require_room(work.blocking, flow_bytes=16, node_bytes=160)
         self._polish_leaves = math.inf  # the share of the gap that a polish is expected to leave
         self._is_started = False
         self._polished: PrimalDual | None = None
