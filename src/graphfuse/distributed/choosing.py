@@ -55,10 +55,9 @@ def _last_steps(
     graph = contracted.graph
     request = request.within(graph.masses)
     work = Workspace(problem_of(graph, options.p), options)
-    wanted, alpha, _ = choose(
-        hierarchies_on_path(work, summary, request.k, graph.volumes), summary, request
-    )
-    return by_name(contracted, wanted), alpha
+    hierarchies = hierarchies_on_path(work, summary, request.k, graph.volumes)
+    choice = choose(hierarchies, summary, request)
+    return by_name(contracted, choice.wanted), choice.alpha
 
 
 def choose_on_path(

@@ -258,21 +258,20 @@ def _run_choosing(
     """Return the same as `_run_given_alpha`, at an alpha that the path suggests."""
 
     @functools.cache  # both stages need it, but a finished stage does not
-    def measured() -> tuple[Measured, GraphSummary]:
+    def measure_once() -> tuple[Measured, GraphSummary]:
         return measure_sample_graph(network, settings.recipe)
 
     def follow_path() -> Result:
-        problem, summary = measured()
-        return _path_stage(problem, summary, settings)
+        measured, summary = measure_once()
+        return _path_stage(measured, summary, settings)
 
     chosen, figures = stages.run("path", _STORED_KINDS, follow_path)
 
     def solve() -> Result:
-        problem, summary = measured()
+        measured, summary = measure_once()
         wanted = chosen["wanted"]
-        return _solution_stage(
-            network, problem, summary, wanted, figures["alpha"], settings, report
-        )
+        alpha = figures["alpha"]
+        return _solution_stage(network, measured, summary, wanted, alpha, settings, report)
 
     return stages.run("solution", _STORED_KINDS, solve)
 

@@ -146,7 +146,7 @@ class _Rounds:
         value, drift = np.sum(self._workers.gather(earlier_figures), axis=0).tolist()
         is_far_lower = value < self._record.value - _LEAST_FALL * self._options.tol * abs(value)
         has_fallen = self._record.note_value(value, drift, self._precision)
-        has_overshot = self._age and has_fallen and is_far_lower
+        has_overshot = self._age > 0 and has_fallen and is_far_lower
         self._age = 0 if has_overshot else self._age + 1
 
     def _estimate_gap(self) -> float:

@@ -1,4 +1,4 @@
-"""The problem of a fit that chooses its alpha, measured on a graph in parts."""
+"""The problem of a fit that chooses its alpha, built from a graph in parts."""
 
 import dataclasses
 

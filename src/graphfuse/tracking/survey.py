@@ -108,12 +108,10 @@ class Survey(NamedTuple):
 
     def choose(self, former: Indices) -> Choice:
         """Follow the path, and choose as a fit does. `former` has each node's cluster, or -1."""
-        hierarchies = hierarchies_on_path(
-            self._workspace(), self.summary, self.request.k, self.graph.volumes
-        )
-        return choose(
-            hierarchies, self.summary, self.request, former[subsample_nodes(self.graph.masses)]
-        )
+        work = self._workspace()
+        hierarchies = hierarchies_on_path(work, self.summary, self.request.k, self.graph.volumes)
+        present = former[subsample_nodes(self.graph.masses)]
+        return choose(hierarchies, self.summary, self.request, present)
 
     def groups_at(self, alpha: float) -> Indices:
         """Solve the survey's own problem, and return the group of each node."""
