@@ -1,4 +1,4 @@
-"""One part's share of a round: a few sweeps on its own edges, with all other flows held.
+"""One part's share of a round: a few sweeps on its own edges, with all other flows fixed.
 
 All parts step at once, so each copy of a shared row gets an equal share of its mass. Their moves
 then cannot overshoot together, and Nesterov's momentum can go on the rounds. That is the fast block

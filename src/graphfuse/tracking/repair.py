@@ -1,6 +1,6 @@
 """Lower a fit's gap without solving all rows. All three ways are ours.
 
-`repair` solves again around the rows with the largest terms of the gap, with all other flows held.
+`repair` solves again around the rows with the largest terms of the gap, with all other flows fixed.
 `reroute` keeps the centres, and leads flows around the edges that a group has lost.
 `recenter` keeps the dual, and moves each group to where that dual asks for it.
 """
@@ -113,7 +113,7 @@ def _repair_above(
 def _problem_of_region(fit: IncrementalFit, region: Region) -> tuple[Problem, Indices]:
     """Return the problem on a region's rows, and the edges inside it.
 
-    The flows on the edges that leave it are held, so they only shift the rows' targets.
+    The flows on the edges that leave it are fixed, so they only shift the rows' targets.
     """
     problem = fit.problem
     is_leaving = region.is_leaving()

@@ -15,8 +15,9 @@ _RELAXATION = 1.3  # these steps are nearly exact, and so bear more than those a
 _STIFFER = 2.0  # than the loss along the last moves; with a softer step, flat entries settle slowly
 _STEP_TOLERANCE = 1e-4  # of a coarse solve; the target moves on, which would waste a tighter one
 _TIGHTEST = 1e-6  # tolerance; clusters that split groups leave a larger error anyway
-_HELD_TOLERANCE = 1e-5  # until the rows have fused this well, the loss would answer to their errors
-_MOST_HELD = 30  # iterations; beyond, it is clusters that are slow to fuse, not the groups
+# Sweeps at a fixed target come last: until the rows have fused, the loss would follow their errors.
+_SETTLING_TOLERANCE = 1e-5
+_MOST_SETTLING = 30  # iterations; beyond, it is clusters that are slow to fuse, not the groups
 
 
 class _Stage(NamedTuple):
@@ -63,7 +64,7 @@ def start_coarsely(iteration: Iteration, monitor: Monitor, is_near: bool) -> Non
         _take_steps(iteration, stage, step, monitor.remaining, tol)
     iteration.solve_on_groups(Monitor(monitor.remaining, tol), is_near=True)
     iteration.prolong(monitor, is_near)
-    with_target_held = Monitor(_MOST_HELD, max(tol, _HELD_TOLERANCE))
-    iteration.run(with_target_held)
-    monitor.spend(with_target_held.n_iter)
+    at_fixed_target = Monitor(_MOST_SETTLING, max(tol, _SETTLING_TOLERANCE))
+    iteration.run(at_fixed_target)
+    monitor.spend(at_fixed_target.n_iter)
     iteration.limit_step()  # a few stray rows would ask for one at which long clusters swing
