@@ -4,20 +4,15 @@ import numpy as np
 
 from graphfuse.graphs.weights import typical_length
 from graphfuse.kernels.edges import add_moments_at_ends
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, sample_rows
 
 _SAMPLE = 20_000  # values whose median stands for that of all
 _SHORTEST = 1e-6  # of the typical length: equal rows have a spacing too
 
 
-def _thinned(values: Floats) -> Floats:
-    """Return enough of the values for a median."""
-    return values[:: max(1, len(values) // _SAMPLE)]
-
-
 def unit_of(lengths: Floats) -> float:
     """Return a typical length, which is positive."""
-    return typical_length(_thinned(lengths)) or typical_length(lengths) or 1.0
+    return typical_length(sample_rows(lengths, _SAMPLE)) or typical_length(lengths) or 1.0
 
 
 def _moments(edges: Indices, values: Floats, ranks: Floats) -> Floats:
@@ -46,7 +41,7 @@ def local_geometry(edges: Indices, lengths: Floats, n_rows: int) -> tuple[Floats
 
 def dimension_of(deviations: Floats, n_features: int) -> float:
     """Return the intrinsic dimension, from the deviations that `local_geometry` gives."""
-    return 1 / max(float(np.median(_thinned(deviations))), 1 / n_features)
+    return 1 / max(float(np.median(sample_rows(deviations, _SAMPLE))), 1 / n_features)
 
 
 def spacings_and_dimension(

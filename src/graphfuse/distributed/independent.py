@@ -9,7 +9,7 @@ import numpy as np
 
 from graphfuse.distributed.chunks import with_checked_shapes
 from graphfuse.distributed.workers import Futures, Workers
-from graphfuse.graphs.components import fused_labels, label_components
+from graphfuse.graphs.components import fused_labels, is_cut, label_components
 from graphfuse.graphs.graph import Graph, arrays_of
 from graphfuse.kernels.simd import LANES
 from graphfuse.losses.base import Loss, shape_of
@@ -52,8 +52,7 @@ def _solve_columns(
 
 def _summarize(solution: Solution, graph: Graph) -> tuple[_Summary, Array]:
     """Return the figures, and one bit an edge: whether its ends are in different clusters."""
-    is_cut = solution.labels[graph.edges[:, 0]] != solution.labels[graph.edges[:, 1]]
-    return _Summary.of(solution), np.packbits(is_cut)
+    return _Summary.of(solution), np.packbits(is_cut(graph.edges, solution.labels))
 
 
 def _start_columns(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices, sample_rows
 
 _AXES = 16  # further ones are seldom cut, and tighten a box little
 _FEWEST_TO_ROTATE = 5  # columns
@@ -53,7 +53,7 @@ class Regions(NamedTuple):
         origin = np.median(sample, axis=0)
         axes = None
         if sample.shape[1] >= _FEWEST_TO_ROTATE:
-            offsets = sample[:: max(1, len(sample) // _ROWS_FOR_AXES)] - origin
+            offsets = sample_rows(sample, _ROWS_FOR_AXES) - origin
             # Each row gets the same size, so that outliers do not choose the axes.
             offsets /= np.maximum(abs(offsets).max(axis=1, keepdims=True), 1e-300)
             axes = np.linalg.svd(offsets, full_matrices=False).Vh[:_AXES].copy()

@@ -56,6 +56,11 @@ class Monitor:
         """The iterations left."""
         return self.max_iter - self.n_iter
 
+    @property
+    def precision_tol(self) -> float:
+        """The tolerance that chooses float32 or float64. For an absolute goal, a usual one."""
+        return 1e-6 if self.max_gap else self.tol
+
     def budget(self, pause: int | None) -> int:
         """Return the iterations for a run that is to pause after so many, if at all."""
         return self.remaining if pause is None else min(pause, self.remaining)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphfuse.losses.forms import Quadratic
-from graphfuse.support.arrays import Floats
+from graphfuse.support.arrays import Floats, median_row, sample_rows
 
 
 class Units(NamedTuple):
@@ -21,8 +21,7 @@ class Units(NamedTuple):
         """Choose units for a loss."""
         center = form.center
         # A few rows place the origin well enough, and their median ignores outliers.
-        sample = np.sort(center[:: max(1, len(center) // 64)], axis=0)
-        origin = sample[len(sample) // 2]
+        origin = median_row(sample_rows(center, 64))
         offsets = center - origin
         extent = float(np.abs(offsets, out=offsets).max())
         _, exponent = math.frexp(extent)

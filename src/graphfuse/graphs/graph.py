@@ -196,6 +196,15 @@ def arrays_of(graph: Graph) -> tuple[Indices, Floats]:
     return graph._edges, graph._weights
 
 
+def incidence_matrix(edges: Indices, n_nodes: int) -> Any:
+    """Return the sparse matrix that gives each edge its head's row less its tail's."""
+    from scipy.sparse import csr_array  # slow to import
+
+    signs = np.tile([1.0, -1.0], len(edges))
+    row_starts = 2 * np.arange(len(edges) + 1)
+    return csr_array((signs, edges.ravel(), row_starts), shape=(len(edges), n_nodes))
+
+
 def grid_graph(shape: int | Sequence[int]) -> Graph:
     """Join each cell of a grid to the next along every axis, with weight 1.
 

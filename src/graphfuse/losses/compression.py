@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphfuse.support.arrays import Floats
+from graphfuse.support.arrays import Floats, sample_rows
 
 _SAMPLE = 64  # rows
 
@@ -19,7 +19,7 @@ def bulk_spread(rows: Floats) -> float:
 
     Equal values do not count, so it is 0 only if nearly all rows are the same.
     """
-    sample = np.sort(rows[:: max(1, len(rows) // _SAMPLE)], axis=0)
+    sample = np.sort(sample_rows(rows, _SAMPLE), axis=0)
     step = max(1, len(sample) // 4)
     widths = sample[step:] - sample[:-step]
     least = widths.min(axis=0, initial=np.inf, where=widths > 0)

@@ -11,7 +11,7 @@ from graphfuse.losses.builtin import BuiltIn, Trusted, clip, column_ranges, is_b
 from graphfuse.losses.forms import Forms, Limits, Link, Quadratic, weighted_squares
 from graphfuse.losses.missing import require_known_in_components
 from graphfuse.preprocessing.imputation import fill_from_neighbors
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices, sample_rows
 from graphfuse.support.validation import as_real_array, as_table, finite_copy, reject_where
 
 LOG_OF_ZERO = -750.0  # its exponential is 0 in float64
@@ -138,7 +138,7 @@ class CountLoss(BuiltIn):
         """Return a quadratic that lies halfway between each rate and that of its whole column."""
         counts = self._counts
         sizes = self._sizes
-        sample = rates[:: max(1, len(rates) // 1000)]
+        sample = sample_rows(rates, 1000)
         high_rates = np.quantile(sample, 0.9, axis=0) + 1 / typical_size
         overall = _overall_rates(np.minimum(counts, sizes * _SPIKE * high_rates), sizes)
         is_uneven = sizes.max() > _UNEVEN * sizes.min()
@@ -155,7 +155,7 @@ class CountLoss(BuiltIn):
         rates = self._filled_rates(edges, weights)
         sizes = self._sizes
         positive = sizes[sizes > 0]
-        sample = positive[:: max(1, len(positive) // 1000)]
+        sample = sample_rows(positive, 1000)
         low, typical, high = np.quantile(sample, [0.05, 0.5, 0.95])
         # Sweeps hardly pass flow through a row of tiny weight, but a forest is solved without them.
         is_even = typical < _TINY * sizes.min() and high < _TINY * low

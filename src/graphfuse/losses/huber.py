@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from graphfuse.losses.builtin import BuiltIn, Trusted, clip, column_ranges
 from graphfuse.losses.forms import Forms, Quadratic
-from graphfuse.support.arrays import Floats, Indices, dot
+from graphfuse.support.arrays import Floats, Indices, dot, sample_rows
 from graphfuse.support.validation import as_number, as_table, read_only
 
 
@@ -80,7 +80,7 @@ class HuberLoss(BuiltIn):
 
     def _forms(self, edges: Indices, weights: Floats) -> Forms:
         # Where neighbours differ by far more than delta, the loss is hardly curved.
-        heads, tails = edges[:: max(1, len(edges) // 1000)].T
+        heads, tails = sample_rows(edges, 1000).T
         differences = abs(self._data[heads] - self._data[tails])
         typical = float(np.median(differences)) if len(edges) else 0.0
         curvature = self._delta / max(typical, self._delta)

@@ -14,7 +14,7 @@ from graphfuse.paths.path import PathPoint
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solver import Solver
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, sample_rows
 
 SAMPLED_EDGES = 2000  # they stand for all in finding where fusion starts
 _JUMP = 1.5  # a step in which the number of clusters falls by more than this factor is halved
@@ -29,8 +29,7 @@ _LARGEST_ALPHA = 1e150  # its square is still finite
 
 def _thinned(indices: Indices, most: int | None) -> Indices:
     """Return about `most` evenly spaced indices, or all."""
-    stride = max(1, len(indices) // most) if most else 1
-    return indices[::stride]
+    return sample_rows(indices, most) if most else indices
 
 
 def fusion_thresholds(problem: Problem, most: int | None = None) -> Floats:

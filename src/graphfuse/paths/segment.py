@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphfuse.graphs.components import is_cut
 from graphfuse.graphs.contraction import ContractedGraph
 from graphfuse.kernels.projections import make_feasible
 from graphfuse.solvers.certificate import Certified, PrimalDual, certify, offset_within_reach
@@ -42,7 +43,7 @@ class Segment:
         self._labels = start.solution.labels
         problem = solver.work.problem
         edges = problem.edges
-        self._open = np.flatnonzero(self._labels[edges[:, 0]] != self._labels[edges[:, 1]])
+        self._open = np.flatnonzero(is_cut(edges, self._labels))
         # The problem with only the edges between clusters.
         self._outer = dataclasses.replace(
             problem, edges=edges.take(self._open, axis=0), weights=problem.weights[self._open]

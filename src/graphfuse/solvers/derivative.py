@@ -12,6 +12,7 @@ import numpy as np
 
 from graphfuse.graphs.components import fused_labels, label_components
 from graphfuse.graphs.contraction import ContractedGraph, pool_rows
+from graphfuse.graphs.graph import incidence_matrix
 from graphfuse.solvers.solution import ConvergenceWarning
 from graphfuse.support.arrays import Floats, Indices, dot, sum_by_group
 
@@ -51,18 +52,12 @@ class _GroupSystem:
     """
 
     def __init__(self, x: Floats, edges: Indices, radii: Floats, tol: float) -> None:
-        import scipy.sparse
-
         self._tol = tol
         self._groups = fused_labels(edges, x)
         graph = ContractedGraph.of(x, np.ones(len(x)), edges, radii, self._groups)
         centers = np.empty_like(graph.means)
         centers[self._groups] = x  # a mean would round away the shortest differences
-        n_edges = len(graph.edges)
-        self._incidence = scipy.sparse.csr_array(
-            (np.tile([1.0, -1.0], n_edges), graph.edges.ravel(), 2 * np.arange(n_edges + 1)),
-            shape=(n_edges, len(centers)),
-        )
+        self._incidence = incidence_matrix(graph.edges, len(centers))
         self._moves_per_flow = self._incidence.T.multiply(1 / graph.masses[:, None]).tocsr()
         differences = self._incidence @ centers
         lengths = np.hypot.reduce(differences, axis=1, keepdims=True)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from graphfuse.kernels.regions import BLOCK, add_up_blocks
-from graphfuse.support.arrays import Array, Floats, Indices
+from graphfuse.support.arrays import Array, Floats, Indices, sample_rows
 
 _LEAST_SHARE = 1e-6  # of the squares about the origin; a smaller scatter would drown in rounding
 
@@ -56,7 +56,7 @@ class Scatter:
 
     def _start(self) -> None:
         rows = np.flatnonzero(self._is_used)
-        sample = rows[:: max(1, len(rows) // 64)]
+        sample = sample_rows(rows, 64)
         self._origin = np.median(self._points[sample], axis=0)
         self._sums_of_terms = BlockSums(self._terms(np.arange(len(self._points))))
 

@@ -17,7 +17,7 @@ from graphfuse.graphs.weights import edge_lengths
 from graphfuse.solvers.options import Options
 from graphfuse.solvers.solver import Solver
 from graphfuse.solvers.workspace import Workspace
-from graphfuse.support.arrays import Floats, Indices
+from graphfuse.support.arrays import Floats, Indices, sample_rows
 from graphfuse.tracking.stream_state import StreamState
 
 _CROWDED = 0.2  # of the edges: with more between copies, the graph says little about the rest
@@ -40,7 +40,7 @@ def _crowding_copies(rows: Floats, edges: Indices, lengths: Floats) -> Indices |
     """Number the sets of copies, if those use up much of the rows' neighbours."""
     if not len(edges):
         return None
-    sample = lengths[:: max(len(lengths) // 2000, 1)]
+    sample = sample_rows(lengths, 2000)
     if np.mean(sample <= 1e-3 * sample.max()) <= _CROWDED:  # a quick test, which spares the search
         return None
     copies = find_near_copies(rows, edges, lengths)

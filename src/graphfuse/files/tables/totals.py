@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from graphfuse.files.tables.records import Row
-from graphfuse.support.arrays import Array
+from graphfuse.support.arrays import Array, sample_rows
 
 _TOTAL = re.compile(r"(grand |sub[- ]?)?totals?:?", re.IGNORECASE)
 _STATISTIC = re.compile(r"(sum|mean|average):?", re.IGNORECASE)
@@ -58,7 +58,7 @@ def _is_plainly_sum(row: Array, others: Array) -> bool:
     """Tell whether a row is the sum of the others, and too large to be so by chance."""
     if len(others) < _FEWEST_TERMS:
         return False
-    few = others[:: max(1, len(others) // 100)]  # which rule out nearly every table
+    few = sample_rows(others, 100)  # which rule out nearly every table
     if not _is_most(abs(row) >= np.fmax.reduce(abs(few))):
         return False
     agrees = _agrees(row, np.nansum(others, axis=0))

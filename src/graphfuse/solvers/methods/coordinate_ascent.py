@@ -14,7 +14,6 @@ from graphfuse.engine.monitor import Monitor
 from graphfuse.engine.multilevel import Multilevel, Readiness
 from graphfuse.solvers import certificate
 from graphfuse.solvers.certificate import PrimalDual
-from graphfuse.solvers.options import Options
 from graphfuse.solvers.problem import Problem
 from graphfuse.solvers.solution import Start
 from graphfuse.solvers.workspace import Workspace
@@ -93,8 +92,7 @@ class DualCoordinateAscent:
                 return self._export(follower.sweeps, alpha)
             self._sweeps = self._follower = None
         if self._sweeps is None:
-            tol = Options.tol if monitor.max_gap else monitor.tol  # it only chooses the precision
-            self._sweeps = build_sweeps(work, alpha, tol)
+            self._sweeps = build_sweeps(work, alpha, monitor.precision_tol)
         sweeps = self._sweeps
         sweeps.set_factor(work.units.factor(alpha))
         readiness = Readiness.COLD

@@ -103,7 +103,7 @@ class DouglasRachford:
         """Iterate until the monitor's goal is met."""
         is_near = self._is_started or start is not None
         if not self._is_started:
-            self._allocate(alpha, 1e-6 if monitor.max_gap else monitor.tol)
+            self._allocate(alpha, monitor.precision_tol)
         self._is_started = True
         iteration = self._iteration
         iteration.set_alpha(alpha, self._least_step(alpha))

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from graphfuse.engine.monitor import Monitor
+from graphfuse.graphs.graph import incidence_matrix
 from graphfuse.kernels.projections import project_rows
 from graphfuse.solvers.methods.lagrangian.base import AugmentedLagrangian
 from graphfuse.support.arrays import Array, Floats, dot
@@ -37,12 +38,7 @@ class Newton:
         self.slots = np.flatnonzero(flows.net.radius > 0)
         self.radius = flows.net.radius[self.slots]
         self.ends = np.column_stack([flows.net.heads, flows.net.tails])[self.slots].astype(np.int32)
-        n_edges = len(self.slots)
-        signs = np.tile([1.0, -1.0], n_edges)
-        row_starts = 2 * np.arange(n_edges + 1)
-        self.incidence = scipy.sparse.csr_array(
-            (signs, self.ends.ravel(), row_starts), shape=(n_edges, self.n)
-        )
+        self.incidence = incidence_matrix(self.ends, self.n)
 
     def is_affordable(self) -> bool:
         """Estimate the cost of a factorisation from the envelope of the graph."""
