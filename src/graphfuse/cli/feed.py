@@ -88,8 +88,8 @@ class _InputPass:
         self._rest: _Batch | None = None
         self._values = hashlib.sha256()
         self._ids = hashlib.sha256()
-        self._ids_in_format_3 = hashlib.sha256()
-        self._spellings_in_format_3: dict[str, str] = {}  # of the batch in hand
+        self._ids_in_format_3 = hashlib.sha256()  # of the rows that `reaches` has skipped
+        self._whole_batch: inputs.Data | None = None  # as read: its parts lose the ids' type
         self.n_rows = 0
         self.digest_above_open_line: str | None = None
 
@@ -99,10 +99,7 @@ class _InputPass:
 
     def _count(self, data: inputs.Data) -> None:
         self._values.update(np.ascontiguousarray(data.values, "<f8").tobytes())
-        ids = data.row_names or []
-        self._ids.update(_as_bytes(ids))
-        respelled = [self._spellings_in_format_3.get(name, name) for name in ids]
-        self._ids_in_format_3.update(_as_bytes(respelled))
+        self._ids.update(_as_bytes(data.row_names or []))
         self.n_rows += len(data.values)
 
     def take(self, most: int | None = None) -> inputs.Data | None:
@@ -113,7 +110,7 @@ class _InputPass:
             batch = next(self._batches, None)
             if batch is None:
                 return None
-            self._spellings_in_format_3 = batch.data.spellings_in_format_3()
+            self._whole_batch = batch.data
         data, is_open = batch
         if self.names not in (None, data.names):
             self._checkpoint.refuse("the list of columns")
@@ -131,8 +128,13 @@ class _InputPass:
         """Skip to the end of a position's settled rows, and tell whether they are the same."""
         n_rows = _n_settled(position)
         while self.n_rows < n_rows:
-            if self.take(n_rows - self.n_rows) is None:
+            skipped = self.take(n_rows - self.n_rows)
+            if skipped is None:
                 return False
+            assert self._whole_batch is not None
+            spellings = self._whole_batch.spellings_in_format_3()
+            respelled = [spellings.get(name, name) for name in skipped.row_names or []]
+            self._ids_in_format_3.update(_as_bytes(respelled))
         digest_in_format_3 = self._values.hexdigest() + self._ids_in_format_3.hexdigest()
         is_same = _settled_digest(position) in (self.digest, digest_in_format_3)
         return self.n_rows == n_rows and is_same

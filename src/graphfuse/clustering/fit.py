@@ -13,6 +13,7 @@ from graphfuse.clustering.choosing import (
     solve_until_wanted,
 )
 from graphfuse.clustering.given_alpha import contract_by_affinity, keep_large_groups
+from graphfuse.clustering.group_graph import GroupGraph
 from graphfuse.clustering.membership import noise_limits
 from graphfuse.clustering.noise import with_noise
 from graphfuse.clustering.request import Request
@@ -91,9 +92,10 @@ def cluster(sample: Sample, settings: FitSettings, progress: bool = False) -> Cl
 
 
 class _Solved(NamedTuple):
-    """A certified solution, and the clusters around its cores."""
+    """A certified solution, the graph of its groups, and the clusters around its cores."""
 
     solution: Solution
+    group_graph: GroupGraph
     clusters: Clusters
 
 
@@ -106,8 +108,9 @@ def _mark_noise(
     node_labels = solved.clusters.labels[groups]
     outlier_limits = noise_limits(node_spacings, node_labels, np.ones(len(groups)))
     group_spacings = sum_by_group(groups, node_spacings) / np.bincount(groups)
-    group_graph = sample_graph.graph.contract(groups)
-    return with_noise(group_graph, solved.clusters, group_spacings, outlier_limits, least_mass)
+    return with_noise(
+        solved.group_graph, solved.clusters, group_spacings, outlier_limits, least_mass
+    )
 
 
 def _fit_at_chosen_alpha(sample: Sample, settings: FitSettings, bar: Bar) -> Clustering:
@@ -133,11 +136,12 @@ def _fit_at_chosen_alpha(sample: Sample, settings: FitSettings, bar: Bar) -> Clu
     def attempt(alpha: float) -> Attempt[_Solved]:
         solution = Solver.on(work).solve(alpha)
         groups = solution.labels
-        clusters = clusters_like(wanted, groups, nodes.masses, nodes.contract(groups), request)
-        return Attempt(_Solved(solution, clusters), clusters.is_as_wanted)
+        group_graph = nodes.contract(groups)
+        clusters = clusters_like(wanted, groups, nodes.masses, group_graph, request)
+        return Attempt(_Solved(solution, group_graph, clusters), clusters.is_as_wanted)
 
     solved = solve_until_wanted(attempt, alpha)
-    solution, clusters = solved
+    solution, _, clusters = solved
     labels = clusters.labels
     radii = None
     if request.marks_noise:
